@@ -1,0 +1,1 @@
+"""Optimal dispatch for OpenDSS feeders, checked in OpenDSS, with a proven gap."""

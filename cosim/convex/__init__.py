@@ -1,0 +1,1 @@
+"""One plain sparse convex program, its central solvers, and the bound that any dual vector proves."""

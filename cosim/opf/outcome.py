@@ -1,0 +1,67 @@
+"""What the optimiser is told, and what it answers."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from cosim.arrays import Complexes, Indices, Reals
+from cosim.convex.program import Solution
+
+
+@dataclass(frozen=True)
+class Effort:
+    gap_percent: float = 1.0
+    time_limit_s: float = 60.0  # for the tightening
+    base_objective: float = 0.0  # the gap is a share of at least 1 % of this
+    atoms: Literal["auto", "bus"] | int | Indices = "auto"  # an array gives each bus's area
+    resolve: bool = False  # solve the tightened relaxation too, and report that one
+
+
+@dataclass(frozen=True)
+class RelaxedPoint:
+    """The relaxation's own answer."""
+
+    x: Reals  # within range, with discrete decisions rounded
+    v_pu: Complexes  # at the problem's nodes
+    objective: float
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """One of the limits that cannot hold together. `give` is in the limit's own unit."""
+
+    limit: int  # into Problem.limits
+    row: int
+    side: Literal["low", "high"]
+    give: float  # with every conflict eased by its give, a dispatch exists
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state of the proof after one step of tightening."""
+
+    name: str
+    lower_bound: float
+    objective: float | None
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Literal["dispatch", "infeasible", "failed"]
+    x: Reals | None = None  # meets every limit on the exact network
+    v_pu: Complexes | None = None
+    objective: float | None = None
+    lower_bound: float | None = None
+    reason: str | None = None  # why there is no dispatch, or no bound
+    relaxed: RelaxedPoint | None = None
+    first_solve: Solution | None = None  # on the propagated boxes, with no cutoff
+    atoms: int = 1
+    total_iterations: int = 0
+    conflicts: tuple[Conflict, ...] = ()
+    steps: tuple[Step, ...] = ()
+    seconds: dict[str, float] = field(default_factory=dict)
+    memory: object = None  # pass it as `warm` to the next, similar problem
+
+
+def gap_percent(objective: float, lower_bound: float, base_objective: float) -> float:
+    return 100 * (objective - lower_bound) / max(abs(objective), abs(base_objective) / 100, 1e-9)
