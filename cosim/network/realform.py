@@ -1,0 +1,42 @@
+"""Complex quantities as real ones, with real and imaginary parts interleaved."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim.arrays import Complexes, Reals, Sparse
+
+
+def blocks(direct: Complexes, conjugate: Complexes | float = 0.0) -> Reals:
+    """The 2 x 2 real block of each map z -> direct * z + conjugate * conj(z)."""
+    total, difference = direct + conjugate, direct - conjugate
+    return np.stack([total.real, -difference.imag, total.imag, difference.real], axis=-1).reshape(-1, 2, 2)
+
+
+def real_matrix(matrix: Sparse) -> Sparse:
+    """The real matrix that does to interleaved parts what `matrix` does to complex numbers."""
+    matrix = matrix.tocsr()
+    rows, columns = matrix.shape
+    data = blocks(matrix.data.astype(complex))
+    return sparse.bsr_array((data, matrix.indices, matrix.indptr), shape=(2 * rows, 2 * columns)).tocsr()
+
+
+def split(values: Complexes) -> Reals:
+    """Interleave the parts along the first axis."""
+    if values.ndim == 1:
+        return np.ascontiguousarray(values, complex).view(float)
+    return np.stack([values.real, values.imag], axis=1).reshape(2 * len(values), values.shape[1])
+
+
+def join(parts: Reals) -> Complexes:
+    """The inverse of `split`."""
+    if parts.ndim == 1:
+        return np.ascontiguousarray(parts).view(complex)
+    return np.asarray(parts[0::2] + 1j * parts[1::2], complex)
+
+
+def factorise(matrix: Sparse) -> Any:
+    """A sparse LU, set for networks: a nearly symmetric pattern, little fill and no large supernodes."""
+    return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.05, relax=1, panel_size=1)
