@@ -1,0 +1,58 @@
+"""Which pairs of conductors a bus's voltage is measured between."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Complexes, Indices, Reals, Sparse
+from cosim.network.feeder import Feeder
+from cosim.network.ports import GROUND, across
+
+_LETTERS = ("a", "b", "c")
+_PAIRS = ("ab", "bc", "ca")
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A row for each measured voltage, bus by bus. In per unit of its own base it is `matrix @ v_pu`."""
+
+    bus: Indices
+    phase: tuple[str, ...]  # "a" or "ab"
+    plus: Indices  # grid nodes
+    minus: Indices
+    base_pu: Reals  # over the bus's phase base
+    triples: Indices  # (three-phase buses, 3): their rows, in the order a, b, c or ab, bc, ca
+    matrix: Sparse
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+    def at(self, v_pu: Complexes) -> Complexes:
+        return np.asarray(self.matrix @ v_pu, complex)
+
+
+def measured_voltages(feeder: Feeder, buses: Indices, measure: str = "auto") -> Measured:
+    """The voltages of `buses` for measure = "phase", "line" or "auto".
+
+    A dead bus has none, and nor has a bus with one phase when the measure is "line".
+    """
+    table = feeder.buses
+    buses = np.asarray(buses, np.intp)
+    plus = table.phases[buses]
+    ungrounded = ~table.grounded[buses] & ((plus != GROUND).sum(axis=1) > 1)
+    between = {"phase": np.zeros(len(buses), bool), "line": np.ones(len(buses), bool), "auto": ungrounded}[measure]
+    minus = np.where(between[:, None], np.roll(plus, -1, axis=1), table.neutral[buses, None])
+    present = (plus != GROUND) & (~between[:, None] | (minus != GROUND))
+    row, column = np.nonzero(present)
+    base_pu = np.where(between, table.line_base_pu[buses], 1.0)[row]
+    matrix = across(plus[present], minus[present], feeder.grid.node_count)
+    matrix.data /= np.repeat(base_pu, np.diff(matrix.indptr))
+    return Measured(
+        bus=buses[row],
+        phase=tuple(np.array(_LETTERS + _PAIRS)[column + 3 * between[row]].tolist()),
+        plus=plus[present],
+        minus=minus[present],
+        base_pu=base_pu,
+        triples=np.flatnonzero(present.all(axis=1)[row]).reshape(-1, 3),
+        matrix=matrix,
+    )

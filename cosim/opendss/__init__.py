@@ -1,0 +1,1 @@
+"""The only layer that touches the OpenDSS engine: load, extract, replay."""
