@@ -1,0 +1,6 @@
+"""Immutable results, and their files."""
+
+from cosim.results.files import TableFile
+from cosim.results.result import Result
+
+__all__ = ["Result", "TableFile"]

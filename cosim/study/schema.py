@@ -1,0 +1,179 @@
+"""The study: a feeder, an objective, limits and resources."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, field_validator, model_validator
+
+from cosim.errors import InputError
+from cosim.study.explain import explain
+from cosim.study.fields import (
+    AnyNames,
+    File,
+    Keyword,
+    Name,
+    Names,
+    NotNegative,
+    Number,
+    OpenRange,
+    Positive,
+    Section,
+    Whole,
+    as_names,
+    not_empty,
+    refuse,
+)
+from cosim.study.resources import Capacitor, DemandResponse, Generator, Pv, Regulator, Storage
+
+Objective = Literal["voltage_phasor", "voltage", "unbalance", "losses", "import", "cost", "curtailment"]
+Preset = Literal["ansi_a", "ansi_b"]
+Sharing = Literal["total", "equal", "proportional"]
+
+# ANSI C84.1 service voltage, on a 120 V base
+PRESETS_PU = {"ansi_a": (114 / 120, 126 / 120), "ansi_b": (110 / 120, 127 / 120)}
+MAX_STEPS = 10_000_000
+
+PerUnit = Annotated[Number, Field(ge=0, le=2)]
+Steps = Annotated[Whole, Field(ge=1, le=MAX_STEPS)]
+
+
+class Voltage(Section):
+    buses: Literal["customers", "all"] | tuple[str, ...] = "customers"
+    measure: Annotated[Literal["auto", "phase", "line"], Keyword] = "auto"
+    preset: Annotated[Preset | None, Keyword] = None  # fills whichever of min_pu and max_pu is not given
+    min_pu: PerUnit = 0.95
+    max_pu: PerUnit = 1.05
+    target_pu: PerUnit = 1.0
+    max_unbalance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_preset(cls, given: Any) -> Any:
+        limits = PRESETS_PU.get(str(given.get("preset")).strip().lower()) if isinstance(given, dict) else None
+        return {"min_pu": limits[0], "max_pu": limits[1]} | given if limits else given
+
+    @field_validator("buses", mode="before")
+    @classmethod
+    def _keyword_or_names(cls, buses: Any) -> Any:
+        names = not_empty(as_names(buses))
+        return names[0] if isinstance(buses, str) and names[0] in ("customers", "all") else names
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min_pu >= self.max_pu:
+            raise ValueError(f"min_pu ({self.min_pu:g}) must be below max_pu ({self.max_pu:g})")
+        return self
+
+
+class Thermal(Section):
+    elements: AnyNames = ()
+    rating: Annotated[Literal["normal", "emergency"], Keyword] = "normal"
+
+
+class Source(Section):
+    import_kw: OpenRange | None = None  # either end may be infinite
+
+
+class Prices(Section):
+    import_per_kwh: Number | None = None
+
+
+class Time(Section):
+    step_minutes: Positive | None = None  # None: the spacing of the profiles table, else of the feeder's shapes
+    steps: Steps | None = None  # None: the whole profiles table, else one period of the shapes
+    start_hour: NotNegative = 0.0
+    shapes: Annotated[Literal["daily", "yearly", "duty"] | None, Keyword] = None
+    profiles: File | None = None
+    horizon_steps: Steps | None = None  # None: a day
+    replan_steps: Steps | None = None
+    independent_days: bool = False
+    time_zone: str | None = None  # this and the next three say how to read the profiles table
+    day_first: bool | None = None
+    decimal: Literal[".", ","] | None = None
+    fill_gaps: bool = False
+
+
+class Envelopes(Section):
+    share: Annotated[Sharing, Keyword] = "total"
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | dict | Section) else value
+
+
+OneOrMore = BeforeValidator(_listed)
+
+
+class Study(Section):
+    """What to optimise, on which feeder, within which limits.
+
+    The arguments are the keys of a study file; a table is a dict. Bad values raise `InputError`.
+
+        Study(feeder="Master.dss", voltage={"min_pu": 0.94}, capacitor=[{"name": "*", "mode": "steps"}])
+    """
+
+    feeder: File
+    name: str = "study"
+    commands: Annotated[tuple[str, ...], OneOrMore] = ()
+    minimize: Annotated[Objective, Keyword] = "losses"
+    dispatch_existing: bool = False  # also dispatch every generator, PV system, bank and tap that no entry names
+    voltage: Voltage = Field(default_factory=Voltage)
+    thermal: Thermal = Field(default_factory=Thermal)
+    source: Source = Field(default_factory=Source)
+    prices: Prices = Field(default_factory=Prices)
+    demand_response: Annotated[tuple[DemandResponse, ...], OneOrMore] = ()
+    generator: Annotated[tuple[Generator, ...], OneOrMore] = ()
+    pv: Annotated[tuple[Pv, ...], OneOrMore] = ()
+    storage: Annotated[tuple[Storage, ...], OneOrMore] = ()
+    capacitor: Annotated[tuple[Capacitor, ...], OneOrMore] = ()
+    regulator: Annotated[tuple[Regulator, ...], OneOrMore] = ()
+    areas: dict[Name, Names] = Field(default_factory=dict)  # PAC's atoms: an area's name, and its buses
+    envelopes: Envelopes = Field(default_factory=Envelopes)
+    time: Time | None = None
+
+    _file: Path | None = PrivateAttr(default=None)
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise InputError(*explain(error, Study)) from None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        priced = self.prices.import_per_kwh is not None or (self.time and self.time.profiles)
+        new = Counter(
+            (kind, entry.name[0])
+            for kind in ("generator", "pv", "storage")
+            for entry in getattr(self, kind)
+            if entry.bus is not None
+        )
+        refuse(
+            [
+                self.minimize == "cost" and not priced and 'minimize = "cost" needs import_per_kwh under [prices]',
+                *(
+                    f"{n} new [[{kind}]] entries are named {name!r}; rename one"
+                    for (kind, name), n in new.items()
+                    if n > 1
+                ),
+            ]
+        )
+        return self
+
+
+def study_file(study: Study) -> Path | None:
+    """The file that the study was read from, if any."""
+    return study._file
+
+
+def where(study: Study, key: str) -> str:
+    """The start of a message about one key: `study.toml: generator[2].bus`."""
+    return f"{study._file or study.name}: {key}"
+
+
+def with_changes(study: Study, **changes: Any) -> Study:
+    """A checked copy with some top-level keys replaced."""
+    changed = Study(**dict(study) | changes)
+    changed._file = study._file
+    return changed
