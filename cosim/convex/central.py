@@ -1,0 +1,102 @@
+"""The program as a cvxpy problem, and the `central` solver, which solves that in one piece."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cosim.arrays import Reals, Sparse
+from cosim.convex.program import TETRAHEDRON, Program, Solution
+
+# Voltages barely move the objective, so they need a far smaller gap than the objective itself does.
+TOLERANCES = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+
+
+@dataclass(frozen=True)
+class CvxpyForm:
+    """A cvxpy problem over the variable `z`. Its value is the program's objective over `objective_scale`."""
+
+    problem: Any
+    z: Any
+    objective_scale: float
+    faces: Sparse  # the linear inequalities, over the rows of the program's sets
+    face_constraint: Any
+    cone_constraint: Any
+
+    def set_duals(self) -> Reals:
+        """The multiplier of each row of the program's sets, after a solve."""
+        duals = np.zeros(self.faces.shape[1])
+        if self.face_constraint is not None and self.face_constraint.dual_value is not None:
+            duals += self.faces.T @ np.ravel(self.face_constraint.dual_value)
+        if self.cone_constraint is not None and self.cone_constraint.dual_value is not None:
+            heights, sides = self.cone_constraint.dual_value
+            cones = np.column_stack([np.ravel(heights), np.reshape(sides, (-1, 2))]).ravel()
+            duals[-len(cones) :] -= cones
+        return duals * self.objective_scale
+
+
+def to_cvxpy(program: Program, objective_scale: float = 1.0) -> CvxpyForm:
+    """State the program in cvxpy, for any solver of second-order cone programs."""
+    import cvxpy as cp
+
+    z = cp.Variable(len(program.linear), name="z")
+    objective = (program.linear @ z + program.constant) / objective_scale
+    if len(program.squares):
+        objective += cp.sum_squares((program.squares.matrix @ z + program.squares.offset) / objective_scale**0.5) / 2
+    constraints = []
+    if len(program.equalities):
+        constraints.append(program.equalities.matrix @ z + program.equalities.offset == 0)
+    for sign, bound in ((1, program.high), (-1, program.low)):
+        finite = np.flatnonzero(np.isfinite(bound))
+        if len(finite):
+            constraints.append(sign * z[finite] <= sign * bound[finite])
+    faces, limits = _faces(program)
+    sets = program.sets
+    face_constraint = (faces @ sets.matrix) @ z <= limits - faces @ sets.offset if len(limits) else None
+    cone_constraint = None
+    if program.cone_count:
+        first = len(sets) - 3 * program.cone_count
+        t, x, y = (sets.matrix[first + k :: 3] @ z + sets.offset[first + k :: 3] for k in range(3))
+        cone_constraint = cp.SOC(t, cp.vstack([x, y]).T, axis=1)
+    constraints += [each for each in (face_constraint, cone_constraint) if each is not None]
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    return CvxpyForm(problem, z, objective_scale, faces, face_constraint, cone_constraint)
+
+
+def _faces(program: Program) -> tuple[Sparse, Reals]:
+    """The intervals and envelopes, as faces @ sets(z) <= limits."""
+    rows = sp.eye_array(len(program.sets), format="csr")
+    first, count = len(program.interval_low), program.envelope_count
+    above, below = np.flatnonzero(np.isfinite(program.interval_high)), np.flatnonzero(np.isfinite(program.interval_low))
+    blocks = [rows[above], -rows[below]]
+    if count:
+        # The face opposite each corner is corner @ point >= -1.
+        blocks.append(sp.kron(sp.eye_array(count), -TETRAHEDRON, format="csr") @ rows[first : first + 3 * count])
+    limits = np.concatenate([program.interval_high[above], -program.interval_low[below], np.ones(4 * count)])
+    return sp.vstack(blocks, format="csr"), limits
+
+
+def solve_central(program: Program, start: Solution | None = None) -> Solution:
+    """Solve with Clarabel. An interior-point method has no use for `start`."""
+    import cvxpy as cp
+
+    cold = np.clip(0.0, program.low, program.high)
+    if not len(cold):
+        return Solution(cold, np.zeros(len(program.sets)), converged=True, iterations=0)
+    form = to_cvxpy(program, objective_scale=100 * program.objective_accuracy or 1.0)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Solution may be inaccurate")
+            form.problem.solve(solver=cp.CLARABEL, **TOLERANCES)
+    except cp.SolverError:
+        return Solution(cold, np.zeros(len(program.sets)), converged=False, iterations=0)
+    status = form.problem.status
+    return Solution(
+        z=cold if form.z.value is None else np.asarray(form.z.value, float),
+        set_duals=form.set_duals(),
+        converged=status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE),
+        iterations=int(form.problem.solver_stats.num_iters or 0),
+        infeasible=status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE),
+    )

@@ -1,0 +1,1 @@
+"""Proximal Atomic Coordination: atoms solve one convex program together, each talking to its neighbours."""

@@ -1,0 +1,170 @@
+"""The paper's decomposition profile (L, C, S, O, T): a program cut into atoms that share only copies."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cosim.arrays import Flags, Indices, Reals
+from cosim.convex.program import Program, Rows
+from cosim.pac.sets import Sets
+
+
+@dataclass(frozen=True)
+class Ends:
+    """A link, one row of B, ties a copy to its owner's variable. Each of the two atoms holds one end of it.
+
+    Ends are sorted by atom, neighbour and link, so the two sides of a border list its links in the same order.
+    """
+
+    variable: Indices
+    atom: Indices
+    neighbour: Indices
+    link: Indices
+    is_copy: Flags
+
+    def __len__(self) -> int:
+        return len(self.link)
+
+    @cached_property
+    def side_starts(self) -> Indices:
+        """Where each side begins: the run of ends that one atom holds toward one neighbour."""
+        changes = (np.diff(self.atom, prepend=-1) != 0) | (np.diff(self.neighbour, prepend=-1) != 0)
+        return np.flatnonzero(changes)
+
+    @cached_property
+    def side_sizes(self) -> Indices:
+        return np.diff(self.side_starts, append=len(self))
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Some or all of the atoms of (18), side by side. Every row reads the variables of its own atom only."""
+
+    squares: Rows  # S
+    linear: Reals
+    equalities: Rows  # C
+    set_rows: Rows  # the variables' bounds, then the program's sets
+    sets: Sets
+    ends: Ends
+    variable_atom: Indices  # T
+    is_owned: Flags  # L; the others are O
+    origin: Indices  # each variable's place in the program
+    set_origin: Indices  # each row's place in the program's sets, or -1 for a bound
+    accuracy: Reals
+    objective_accuracy: float
+    constant: float  # of the whole program: it is added once, after a sum over all atoms
+
+    def objective(self, a: Reals) -> float:
+        residual = self.squares.at(a)
+        return float(residual @ residual / 2 + self.linear @ a)
+
+    def only(self, chosen: Flags) -> "Atoms":
+        """The atoms flagged in `chosen`, with nothing of the others but their numbers."""
+        kept = chosen[self.variable_atom]
+        place = np.cumsum(kept) - 1
+
+        def cut(rows: Rows) -> Rows:
+            mine = np.flatnonzero(chosen[rows.atom])
+            return Rows(rows.matrix[mine][:, np.flatnonzero(kept)], rows.offset[mine], rows.atom[mine])
+
+        rows, sets = chosen[self.set_rows.atom], self.sets
+        ends = {field.name: getattr(self.ends, field.name)[chosen[self.ends.atom]] for field in fields(Ends)}
+        return Atoms(
+            squares=cut(self.squares),
+            linear=self.linear[kept],
+            equalities=cut(self.equalities),
+            set_rows=cut(self.set_rows),
+            sets=Sets(
+                sets.low[rows[sets.intervals]],
+                sets.high[rows[sets.intervals]],
+                int(rows[sets.envelopes].sum()) // 3,
+                int(rows[sets.cones].sum()) // 3,
+            ),
+            ends=Ends(**ends | {"variable": place[ends["variable"]]}),
+            variable_atom=self.variable_atom[kept],
+            is_owned=self.is_owned[kept],
+            origin=self.origin[kept],
+            set_origin=self.set_origin[rows],
+            accuracy=self.accuracy[kept],
+            objective_accuracy=self.objective_accuracy,
+            constant=self.constant,
+        )
+
+
+def atomise(program: Program) -> Atoms:
+    """Give each atom a copy of every other atom's variable that its rows read. Copies follow the owned variables."""
+    size = len(program.linear)
+    bounded = _needing_bounds(program)
+    sets = Sets(
+        np.concatenate([program.low[bounded], program.interval_low]),
+        np.concatenate([program.high[bounded], program.interval_high]),
+        program.envelope_count,
+        program.cone_count,
+    )
+    bounds = sp.csr_array((np.ones(len(bounded)), bounded, np.arange(len(bounded) + 1)), shape=(len(bounded), size))
+    row_atom = np.concatenate([program.variable_atom[bounded], program.sets.atom])
+    set_rows = Rows(
+        sp.vstack([bounds, program.sets.matrix], format="csr"),
+        np.concatenate([np.zeros(len(bounded)), program.sets.offset]),
+        row_atom[np.searchsorted(sets.of_row, sets.of_row)],  # one atom projects the whole of a set
+    )
+    blocks = (program.squares, program.equalities, set_rows)
+    (squares, equalities, set_rows), copier, copied = _with_copies(blocks, program.variable_atom)
+    origin = np.concatenate([np.arange(size), copied])
+    return Atoms(
+        squares=squares,
+        linear=np.concatenate([program.linear, np.zeros(len(copied))]),
+        equalities=equalities,
+        set_rows=set_rows,
+        sets=sets,
+        ends=_ends(copier, copied, program.variable_atom),
+        variable_atom=np.concatenate([program.variable_atom, copier]),
+        is_owned=np.arange(len(origin)) < size,
+        origin=origin,
+        set_origin=np.concatenate([np.full(len(bounded), -1), np.arange(len(program.sets))]),
+        accuracy=program.accuracy[origin],
+        objective_accuracy=max(program.objective_accuracy, 1e-300),
+        constant=program.constant,
+    )
+
+
+def _needing_bounds(program: Program) -> Indices:
+    """The bounded variables, less those that an envelope already holds within their bounds."""
+    first = len(program.interval_low)
+    matrix = sp.csr_array(program.sets.matrix)
+    rows = first + np.flatnonzero(np.diff(matrix.indptr)[first : first + 3 * program.envelope_count] == 1)
+    rows = rows[matrix.data[matrix.indptr[rows]] != 0]
+    variable, gain = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
+    middle, reach = -program.sets.offset[rows] / gain, (1 - 1e-12) / np.abs(gain)
+    needed = np.isfinite(program.low) | np.isfinite(program.high)
+    needed[variable[(middle - reach >= program.low[variable]) & (middle + reach <= program.high[variable])]] = False
+    return np.flatnonzero(needed)
+
+
+def _with_copies(blocks: tuple[Rows, ...], owner: Indices) -> tuple[list[Rows], Indices, Indices]:
+    """The rows again, reading copies in place of others' variables; and each copy's atom and original."""
+    size = len(owner)
+    matrices = [sp.csr_array(rows.matrix) for rows in blocks]
+    readers = [np.repeat(rows.atom, np.diff(matrix.indptr)) for rows, matrix in zip(blocks, matrices, strict=True)]
+    reader = np.concatenate(readers).astype(np.intp)
+    column = np.concatenate([matrix.indices for matrix in matrices]).astype(np.intp)
+    foreign = np.flatnonzero(reader != owner[column])
+    copies, which = np.unique(reader[foreign] * size + column[foreign], return_inverse=True)
+    column[foreign] = size + which
+    columns = np.split(column, np.cumsum([len(each) for each in readers])[:-1])
+    local = [
+        Rows(sp.csr_array((old.data.copy(), new, old.indptr), (len(rows), size + len(copies))), rows.offset, rows.atom)
+        for rows, old, new in zip(blocks, matrices, columns, strict=True)
+    ]
+    return local, copies // max(size, 1), copies % max(size, 1)
+
+
+def _ends(copier: Indices, copied: Indices, owner: Indices) -> Ends:
+    links = np.arange(len(copied))
+    variable = np.concatenate([copied, len(owner) + links])
+    atom, neighbour = np.concatenate([owner[copied], copier]), np.concatenate([copier, owner[copied]])
+    link = np.tile(links, 2)
+    order = np.lexsort((link, neighbour, atom))
+    return Ends(variable[order], atom[order], neighbour[order], link[order], order >= len(links))

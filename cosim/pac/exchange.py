@@ -1,0 +1,103 @@
+"""All that passes between atoms: values swapped across links, and global sums. Everything is counted here."""
+
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+
+from cosim.arrays import Reals
+from cosim.pac.atoms import Ends
+from cosim.pac.options import PacOptions
+
+
+class Transport(Protocol):
+    def swap(self, values: Reals) -> Reals:
+        """Given a row for each end, the row that the other end of its link was given."""
+
+    def total(self, values: Reals) -> Reals:
+        """The sum of `values` over all processes."""
+
+    def largest(self, values: Reals) -> Reals:
+        """The largest of `values` over all processes."""
+
+
+class InProcess:
+    """The transport when one process holds every atom."""
+
+    def __init__(self, ends: Ends) -> None:
+        pairs = np.argsort(ends.link, kind="stable").reshape(-1, 2)
+        self._partner = np.empty(len(ends), np.intp)
+        self._partner[pairs] = pairs[:, ::-1]
+
+    def swap(self, values: Reals) -> Reals:
+        return values[self._partner]
+
+    def total(self, values: Reals) -> Reals:
+        return values
+
+    def largest(self, values: Reals) -> Reals:
+        return values
+
+
+class Exchange:
+    """The atoms' network. A message is what one atom sends one neighbour in one round."""
+
+    def __init__(self, ends: Ends, transport: Transport, options: PacOptions) -> None:
+        self._ends, self._transport, self._options = ends, transport, options
+        self._random = np.random.default_rng(options.seed) if options.loss_probability else None
+        self._in_flight: dict[str, deque[Reals]] = {}
+        self._last_heard: dict[str, Reals] = {}
+        sides, values = transport.total(np.array([len(ends.side_starts), len(ends)], float))
+        self._sides, self._values = int(sides), int(values)
+        self._lost = 0
+        self.counts = dict.fromkeys(("rounds", "messages", "bytes", "global_sums"), 0)
+        self.counts |= dict.fromkeys(("tuning_rounds", "tuning_messages", "tuning_bytes"), 0)
+
+    def send(self, values: Reals, channel: str = "values") -> Reals:
+        """One round of the iteration. Under simulated delay or loss, an atom goes on with what it last heard."""
+        self._count("", self._values * (values.shape[1] if values.ndim > 1 else 1))
+        arrived = self._transport.swap(values)
+        if not self._options.unreliable:
+            return arrived
+        queue = self._in_flight.setdefault(channel, deque([arrived] * self._options.delay_iterations))
+        queue.append(arrived)
+        heard = queue.popleft().copy()
+        if self._random is not None:
+            # Each side has its own place in the draw, so the same messages are lost however atoms are spread.
+            places = (2 * self._ends.link + self._ends.is_copy)[self._ends.side_starts]
+            lost = self._random.random(self._values)[places] < self._options.loss_probability
+            self._lost += int(lost.sum())
+            stale = np.repeat(lost, self._ends.side_sizes)
+            heard[stale] = self._last_heard.get(channel, heard)[stale]
+        self._last_heard[channel] = heard
+        return heard
+
+    def tune(self, values: Reals) -> Reals:
+        """A round outside the iteration, in which neighbours agree on their metric. It is never late or lost."""
+        self._count("tuning_", self._values * (values.shape[1] if values.ndim > 1 else 1))
+        return self._transport.swap(values)
+
+    def observe(self, values: Reals) -> Reals:
+        """The other ends' values for the record only: no atom acts on them, so they are not counted."""
+        return self._transport.swap(values)
+
+    def total(self, values: Reals) -> Reals:
+        self.counts["global_sums"] += 1
+        return self._transport.total(values)
+
+    def largest(self, values: Reals) -> Reals:
+        self.counts["global_sums"] += 1
+        return self._transport.largest(values)
+
+    def forget(self) -> None:
+        """Drop the messages in flight, which a new metric would misread."""
+        self._in_flight.clear()
+        self._last_heard.clear()
+
+    def final_counts(self) -> dict[str, int]:
+        return self.counts | {"lost_messages": int(self._transport.total(np.array([float(self._lost)]))[0])}
+
+    def _count(self, kind: str, numbers: int) -> None:
+        self.counts[f"{kind}rounds"] += 1
+        self.counts[f"{kind}messages"] += self._sides
+        self.counts[f"{kind}bytes"] += 8 * numbers

@@ -1,0 +1,70 @@
+"""What a researcher can set, and what each iteration reports."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from cosim.errors import InputError
+
+
+class StepSizeError(InputError):
+    """The given rho and gamma break the step condition on these atoms."""
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One iteration, as a callback sees it. Residuals are in the program's scaled variables."""
+
+    number: int  # from 1, within one solve
+    objective: float  # the sum of the atoms' own objectives
+    feasibility: float  # |G a|: how far the atoms are from their constraints
+    coordination: float  # |B a|: how far the copies are from their owners' values
+    step: float  # the length of the step, in the method's own norm
+    messages: int  # between neighbours, so far in this solve
+    bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class PacOptions:
+    """Settings of the solvers `pac` and `pac-plain`. The defaults tune themselves from the problem.
+
+    max_iterations: where a solve gives up, and says so.
+    rho, gamma: the paper's step sizes. Given one, the other follows from the step condition. They make `pac` use
+        the one dual step rho * gamma throughout, in place of its own metric.
+    acceleration_memory: the past steps that `pac` extrapolates from; 0 turns acceleration off.
+    delay_iterations: every message between neighbours arrives this many iterations late.
+    loss_probability: each message is lost with this probability, drawn from `seed`.
+    callback: called with an `Iteration` after each one.
+    """
+
+    max_iterations: int | None = None
+    rho: float | None = None
+    gamma: float | None = None
+    acceleration_memory: int | None = None
+    delay_iterations: int = 0
+    loss_probability: float = 0.0
+    seed: int = 0
+    callback: Callable[[Iteration], object] | None = None
+
+    def __post_init__(self) -> None:
+        problems = []
+        for name, least in (("max_iterations", 1), ("acceleration_memory", 0), ("delay_iterations", 0), ("seed", 0)):
+            value = getattr(self, name)
+            automatic = value is None and name in ("max_iterations", "acceleration_memory")
+            if not automatic and not (isinstance(value, Integral) and int(value) >= least):
+                problems.append(f"PacOptions: {name} is {value!r}. Give a whole number, {least} or more.")
+        for name in ("rho", "gamma"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                problems.append(f"PacOptions: {name} is {value!r}. Give a positive number, or leave it out.")
+        if not (isinstance(self.loss_probability, Real) and 0 <= self.loss_probability < 1):
+            problems.append(f"PacOptions: loss_probability is {self.loss_probability!r}. Give a number in [0, 1).")
+        if self.callback is not None and not callable(self.callback):
+            problems.append("PacOptions: callback cannot be called. Give a function of one argument.")
+        if problems:
+            raise InputError(*problems)
+
+    @property
+    def unreliable(self) -> bool:
+        return self.delay_iterations > 0 or self.loss_probability > 0

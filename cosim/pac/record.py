@@ -1,0 +1,50 @@
+"""What a solve leaves behind: its history, and the atoms' last values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from cosim.arrays import Reals
+from cosim.pac.atoms import Atoms
+from cosim.pac.exchange import Exchange
+from cosim.pac.options import Iteration, PacOptions
+
+HISTORY = ("objective", "feasibility", "coordination", "step")
+
+
+class Record:
+    def __init__(self, exchange: Exchange, options: PacOptions) -> None:
+        self._exchange, self._callback = exchange, options.callback
+        self._rows: list[tuple[float, float, float, float]] = []
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, objective: float, feasibility: float, coordination: float, step: float) -> None:
+        row = (float(objective), float(feasibility), float(coordination), float(step))
+        self._rows.append(row)
+        if self._callback is not None:
+            counts = self._exchange.counts
+            self._callback(Iteration(len(self), *row, counts["messages"], counts["bytes"]))
+
+    def history(self) -> dict[str, Reals]:
+        return dict(zip(HISTORY, np.array(self._rows).reshape(-1, len(HISTORY)).T, strict=True))
+
+
+@dataclass(frozen=True)
+class Ending:
+    """The end of a solve, for the atoms of one process."""
+
+    a: Reals
+    set_duals: Reals
+    converged: bool
+    infeasible: bool
+    history: dict[str, Reals]
+    counts: dict[str, int]
+    memory: object = None
+
+
+# An iteration: from some atoms, their network, the options and an earlier Ending's memory.
+Method: TypeAlias = Callable[[Atoms, Exchange, PacOptions, object], Ending]
