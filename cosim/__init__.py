@@ -11,6 +11,7 @@ _HOMES = {
     "InputError": "cosim.errors",
     "Result": "cosim.results.result",
     "Study": "cosim.study.schema",
+    "load_result": "cosim.results.loading",
     "load_study": "cosim.study.loading",
     "run": "cosim.workflows.run",
     "run_timeseries": "cosim.workflows.timeseries",

@@ -83,7 +83,7 @@ def read_csv(file: Path | IO[bytes], kinds: Mapping[str, str] | None = None) -> 
     for name in frame.columns.intersection(texts):
         column = frame[name].fillna("")
         frame[name] = column.map(unescape) if any(text.startswith("'") for text in column.unique()) else column
-    for name in (name for name, kind in kinds.items() if kind == "time"):
+    for name in (name for name, kind in kinds.items() if kind == "time" and name in frame):
         frame[name] = _times(frame[name])
     return frame
 
@@ -126,7 +126,13 @@ class TableFile:
         import pandas as pd
 
         self._check()
-        return pd.read_parquet(self.path) if self.path.suffix == ".parquet" else read_csv(self.path, self.kinds)
+        try:
+            frame = pd.read_parquet(self.path) if self.path.suffix == ".parquet" else read_csv(self.path, self.kinds)
+        except (OSError, TypeError, ValueError) as error:
+            raise InputError(f"{self.path}: is damaged ({error}); restore it, or run the study again") from None
+        if lost := [name for name in self.kinds or () if name not in frame]:
+            raise InputError(f"{self.path}: has lost the columns {', '.join(lost)}; restore it, or run the study again")
+        return frame
 
     def copy_to(self, path: Path) -> None:
         self._check()

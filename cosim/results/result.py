@@ -5,45 +5,17 @@ from __future__ import annotations
 import copy
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
-from cosim.results.files import TableFile
+from cosim.results.tables import Tables, TableSource
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
 GOOD_STATUSES = ("optimal", "feasible", "pass")
-
-TableSource: TypeAlias = "pd.DataFrame | Callable[[], pd.DataFrame] | Path"
-
-
-class Tables(Mapping[str, "pd.DataFrame"]):
-    """Tables by name. Each is built when it is first read, and every reader gets a copy."""
-
-    def __init__(self, sources: Mapping[str, TableSource]) -> None:
-        self.sources = {name: TableFile(it) if isinstance(it, Path) else it for name, it in sources.items()}
-        self._built: dict[str, pd.DataFrame] = {}
-
-    def __getitem__(self, name: str) -> pd.DataFrame:
-        if name not in self._built:
-            source = self.sources[name]
-            self._built[name] = source() if callable(source) else source
-        return self._built[name].copy()
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.sources
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.sources)
-
-    def __len__(self) -> int:
-        return len(self.sources)
-
-    def __repr__(self) -> str:
-        return f"<tables: {', '.join(self)}>"
 
 
 class Result:
