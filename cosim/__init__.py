@@ -4,27 +4,48 @@ Only the names in `__all__` are public. Each is imported on first use, so that t
 """
 
 import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cosim.errors import InputError as InputError
+    from cosim.pac.options import PacOptions as PacOptions
+    from cosim.results.loading import load_result as load_result
+    from cosim.results.result import Result as Result
+    from cosim.study.loading import load_study as load_study
+    from cosim.study.schema import Study as Study
+    from cosim.workflows.check import check as check
+    from cosim.workflows.envelopes import envelopes as envelopes
+    from cosim.workflows.init import init_study as init_study
+    from cosim.workflows.report import write_report as write_report
+    from cosim.workflows.run import run as run
+    from cosim.workflows.timeseries import run_timeseries as run_timeseries
+    from cosim.workflows.validate import validate as validate
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "InputError": "cosim.errors",
-    "Result": "cosim.results.result",
-    "Study": "cosim.study.schema",
-    "load_result": "cosim.results.loading",
-    "load_study": "cosim.study.loading",
-    "run": "cosim.workflows.run",
-    "run_timeseries": "cosim.workflows.timeseries",
-    "validate": "cosim.workflows.validate",
+    "InputError": "errors",
+    "PacOptions": "pac.options",
+    "Result": "results.result",
+    "Study": "study.schema",
+    "check": "workflows.check",
+    "envelopes": "workflows.envelopes",
+    "init_study": "workflows.init",
+    "load_result": "results.loading",
+    "load_study": "study.loading",
+    "run": "workflows.run",
+    "run_timeseries": "workflows.timeseries",
+    "validate": "workflows.validate",
+    "write_report": "workflows.report",
 }
-__all__ = sorted(_HOMES)
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'cosim' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(f"cosim.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -5,6 +5,7 @@ import re
 
 EMPTY = frozenset(["", "na", "n/a", "nan", "null", "none", "-", "--", "–", "—", "\\n", "<na>"])
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_SIGNS |= {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}  # full-width digits and marks
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand to some, and one and a bit to others
 _FORMS = {
     mark: re.compile(

@@ -37,7 +37,7 @@ def read_table(
     known: Iterable[str] = (),
     decimal: str | None = None,
 ) -> Table:
-    """Find the table in a file. `is_header` is given a row's cells in lower case; `expected` describes them to the user.
+    """Find the table in a file. `is_header` gets a row's cells in lower case; `expected` words that for the user.
 
     A heading that differs from a `known` one only in its punctuation, as `P (kW)` does from `p_kw`, is taken for it.
     """
@@ -119,7 +119,7 @@ def _from_sheet(sheet: Sheet, header: Row, heading: _Heading, decimal: str | Non
 def _is_data(cells: list[Any], keys: list[str], heading: _Heading) -> bool:
     """Not a blank row, a comment, a ruled line, or the header again."""
     first = next(filter(None, map(cell_text, cells)), "")
-    if not first or re.match(r"#(?!N/A|[A-Z/0]+[!?])", first):
+    if not first or re.match(r"```|#(?!N/A|[A-Z/0]+[!?])", first):
         return False
     if "---" in first and not re.search(r"\w", "".join(map(cell_text, cells))):
         return False

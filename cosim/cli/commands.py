@@ -1,0 +1,120 @@
+"""Each command is a call of the public API. It returns whether the answer is a good one."""
+
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TextIO
+
+import cosim
+from cosim.cli.printing import print_findings, print_result
+from cosim.cli.progress import StepCounter
+from cosim.results.folder import check_replaceable
+from cosim.results.saving import as_json
+from cosim.study.schema import with_changes
+
+_SOLVING = ("solver", "gap_percent", "time_limit_s", "refine", "atoms", "mpi")
+_PAC = ("rho", "gamma", "max_iterations")
+
+
+def run(options: Namespace, out: TextIO) -> bool:
+    study = _study(options)
+    folder = _folder(options, study)
+    return _finish(cosim.run(study, at=options.at, **_solving(options)), folder, options, out)
+
+
+def validate(options: Namespace, out: TextIO) -> bool:
+    study = _study(options)
+    holders = Path(options.setpoints).resolve().parents
+    # A run's own setpoints lie in the default folder, and judging them must not replace them.
+    folder = _folder(options, study, "-validate" if _default_folder(study).resolve() in holders else "")
+    if folder.resolve() in holders:
+        raise cosim.InputError(f"{folder}: holds the setpoints, which the results would replace; give another -o")
+    result = cosim.validate(study, options.setpoints, controls=options.controls, at=options.at, **_solving(options))
+    return _finish(result, folder, options, out)
+
+
+def timeseries(options: Namespace, out: TextIO) -> bool:
+    study = _study(options)
+    folder = _folder(options, study)
+    result = cosim.run_timeseries(
+        study,
+        out=folder,
+        report=not options.no_report,
+        workers=options.workers,
+        scheduler=options.scheduler,
+        resume=options.resume,
+        progress=None if options.quiet else StepCounter(),
+        **_solving(options),
+    )
+    return _show(result, folder, options, out)
+
+
+def envelopes(options: Namespace, out: TextIO) -> bool:
+    study = _study(options)
+    folder = _folder(options, study)
+    return _finish(cosim.envelopes(study, share=options.share, at=options.at), folder, options, out)
+
+
+def check(options: Namespace, out: TextIO) -> bool:
+    findings = cosim.check(options.study)
+    if options.json:
+        out.write(as_json(findings))
+    else:
+        print_findings(findings, out)
+    return bool(findings["ok"])
+
+
+def init(options: Namespace, out: TextIO) -> bool:
+    path = str(cosim.init_study(options.feeder, options.out))
+    quoted = path if re.fullmatch(r"[\w./\\:-]+", path) else f'"{path}"'
+    print(f"Wrote {path}. Edit it, or run it as it is:\n  cosim run {quoted}", file=out)
+    return True
+
+
+def report(options: Namespace, out: TextIO) -> bool:
+    print(f"Wrote {cosim.write_report(*options.folders, out=options.out)}", file=out)
+    return True
+
+
+COMMANDS: dict[str, Callable[[Namespace, TextIO], bool]] = {
+    command.__name__: command for command in (run, validate, timeseries, envelopes, check, init, report)
+}
+
+
+def _study(options: Namespace) -> cosim.Study:
+    study = cosim.load_study(options.study)
+    if options.preset is None:
+        return study
+    voltage = study.voltage.model_dump(exclude={"min_pu", "max_pu"}) | {"preset": options.preset}
+    return with_changes(study, voltage=voltage)
+
+
+def _solving(options: Namespace) -> dict[str, Any]:
+    given = vars(options)
+    pac = {name: given[name] for name in _PAC if name in given}
+    return {name: given[name] for name in _SOLVING if name in given} | ({"pac": cosim.PacOptions(**pac)} if pac else {})
+
+
+def _default_folder(study: cosim.Study, suffix: str = "") -> Path:
+    return Path("results", (re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", study.name).strip(". ")[:100] or "study") + suffix)
+
+
+def _folder(options: Namespace, study: cosim.Study, suffix: str = "") -> Path:
+    """Where the results go. It is checked now, so that a long run does not end in a refusal."""
+    folder = _default_folder(study, suffix) if options.out is None else Path(options.out)
+    check_replaceable(folder)
+    return folder
+
+
+def _finish(result: cosim.Result, folder: Path, options: Namespace, out: TextIO) -> bool:
+    result.save(folder, report=not options.no_report)
+    return _show(result, folder, options, out)
+
+
+def _show(result: cosim.Result, folder: Path, options: Namespace, out: TextIO) -> bool:
+    if options.json:
+        out.write(as_json(result.summary))
+    else:
+        print_result(result, folder, out)
+    return result.ok

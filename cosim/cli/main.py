@@ -1,0 +1,81 @@
+"""Starts a command, and turns however it ends into a message and an exit status."""
+
+import contextlib
+import io
+import os
+import signal
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import TextIO
+
+from cosim.cli.arguments import build_parser
+from cosim.errors import InputError
+
+BAD_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_MAX_PROBLEMS = 100
+
+
+def main() -> int:
+    """The `cosim` process."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    options = parse(sys.argv[1:])
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(BrokenPipeError), _reserve_stdout() as out:
+        return execute(options, out)
+    return BAD_ANSWER  # whoever was reading the answer has gone
+
+
+def parse(arguments: Sequence[str]) -> Namespace:
+    parser = build_parser()
+    options, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        getattr(options, "parser", parser).error(f"unrecognized arguments: {' '.join(unknown)}")
+    if options.command is None:
+        parser.exit(BAD_INPUT, parser.format_help())
+    return options
+
+
+def _reserve_stdout() -> TextIO:
+    """Standard output for the answer alone. Whatever else prints, OpenDSS included, goes to standard error.
+
+    It is never handed back, because OpenDSS empties its own buffer as the process ends.
+    """
+    sys.stdout.flush()
+    out = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace")
+    os.dup2(2, 1)
+    return out
+
+
+def execute(options: Namespace, out: TextIO) -> int:
+    try:
+        if getattr(options, "mpi", False):
+            from cosim.pac.mpi import join
+
+            join()  # only rank 0 goes on from here
+        from cosim.cli.commands import COMMANDS
+        from cosim.cli.progress import logging_to_stderr
+
+        with logging_to_stderr(options):
+            return 0 if COMMANDS[options.command](options, out) else BAD_ANSWER
+    except InputError as error:
+        _complain(error.problems)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        hint = " Add --resume to carry on." if options.command == "timeseries" else ""
+        print(f"\nInterrupted.{hint}", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if options.debug or isinstance(error, BrokenPipeError):
+            raise
+        _complain([f"cosim itself failed ({type(error).__name__}: {error}). Run it with --debug to see where."])
+        return BAD_ANSWER
+
+
+def _complain(problems: Sequence[str]) -> None:
+    for problem in problems[:_MAX_PROBLEMS]:
+        print(f"error: {problem}", file=sys.stderr)
+    if len(problems) > _MAX_PROBLEMS:
+        print(f"error: and {len(problems) - _MAX_PROBLEMS:,} more", file=sys.stderr)
