@@ -46,7 +46,9 @@ def reduce_grid(grid: Grid, keep_bus: Flags) -> Reduction:
     graph = sparse.csr_array((np.ones(inner.sum()), joints), shape=(size, size))
     group = csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
 
-    keys, terminal = np.unique(group[grid.conductor_element[outer]] * len(kept) + place[node[outer]], return_inverse=True)
+    keys, terminal = np.unique(
+        group[grid.conductor_element[outer]] * len(kept) + place[node[outer]], return_inverse=True
+    )
     terminal_group, terminal_node = keys // len(kept), keys % len(kept)
     to_terminal = np.full(len(node), GROUND)
     to_terminal[outer] = terminal

@@ -1,0 +1,51 @@
+"""The program handed straight to Clarabel. Tightening solves many, and needs sharp duals and no modelling layer."""
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from cosim.convex.program import TETRAHEDRON, Program, Solution
+
+
+def solve_interior(program: Program, time_limit_s: float = np.inf) -> Solution:
+    count, envelopes, cones = len(program.interval_low), program.envelope_count, program.cone_count
+    above, below = np.flatnonzero(np.isfinite(program.interval_high)), np.flatnonzero(np.isfinite(program.interval_low))
+    intervals = sparse.eye_array(count, format="csr")
+    # Each row of faces @ sets(z) is at most its end; for the cones, the difference lies in the cone.
+    faces = sparse.block_diag(
+        [
+            sparse.vstack([intervals[above], -intervals[below]]),
+            sparse.kron(sparse.eye_array(envelopes), -TETRAHEDRON),
+            -sparse.eye_array(3 * cones),
+        ],
+        format="csr",
+    )
+    ends = np.concatenate(
+        [program.interval_high[above], -program.interval_low[below], np.ones(4 * envelopes), np.zeros(3 * cones)]
+    )
+    bounded = np.flatnonzero(np.isfinite(program.low))
+    picked = sparse.eye_array(len(program.low), format="csr")[bounded]
+    matrix = sparse.vstack([program.equalities.matrix, picked, -picked, faces @ program.sets.matrix], format="csc")
+    right = np.concatenate(
+        [-program.equalities.offset, program.high[bounded], -program.low[bounded], ends - faces @ program.sets.offset]
+    )
+    kinds = [
+        clarabel.ZeroConeT(len(program.equalities)),
+        clarabel.NonnegativeConeT(len(right) - len(program.equalities) - 3 * cones),
+        *[clarabel.SecondOrderConeT(3)] * cones,
+    ]
+    squares = program.squares.matrix
+    linear = program.linear + squares.T @ program.squares.offset
+    size = max(np.abs(linear).max(initial=0), np.abs(squares.data).max(initial=0) ** 2, 1e-30)
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit, settings.max_iter = False, max(time_limit_s, 1e-3), 80
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-7
+    settings.direct_solve_method = "qdldl"
+    hessian = sparse.triu(squares.T @ squares / size, format="csc")
+    answer = clarabel.DefaultSolver(hessian, linear / size, matrix, right, kinds, settings).solve()
+    status = str(answer.status)
+    duals = faces.T @ np.array(answer.z)[len(right) - faces.shape[0] :] * size
+    infeasible = "PrimalInfeasible" in status
+    z = np.zeros(len(linear)) if infeasible else np.array(answer.x)
+    return Solution(z, duals, status in ("Solved", "AlmostSolved"), answer.iterations, infeasible)

@@ -1,0 +1,57 @@
+"""Boxes that hold every operating point that matters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.arrays import Complexes
+from cosim.opf.intervals import Interval, modulus, pair
+from cosim.opf.model import Model
+
+# The limits' own tolerance is far wider than this, and rounding is far narrower.
+_CROSSING = 1e-9
+
+
+class EmptyBoxError(Exception):
+    """No operating point lies in the boxes."""
+
+
+@dataclass(frozen=True)
+class Boxes:
+    x: Interval
+    frame: Complexes  # each phasor's box is drawn in its own frame, turned by this so that the phasor is about real
+    phasor: Interval
+    magnitude: Interval
+    factor: Interval  # what multiplies each term's phasor: a port's conjugate current, or a link's decision
+
+
+def checked(box: Interval) -> Interval:
+    if (box.low > box.high + _CROSSING * (1 + np.abs(box.high))).any():
+        raise EmptyBoxError
+    return Interval(np.minimum(box.low, box.high), np.maximum(box.low, box.high))
+
+
+def within_limits(model: Model, boxes: Boxes) -> Boxes:
+    """Cut each phasor's box down to what its magnitude allows."""
+    magnitude = checked(boxes.magnitude.meet(modulus(boxes.phasor)).meet(model.inequalities.magnitude_range))
+    box = boxes.phasor.meet(Interval(-magnitude.high[:, None], magnitude.high[:, None]))
+    real, imaginary = box.take((slice(None), 0)), box.take((slice(None), 1))
+    least = np.sqrt(np.maximum(magnitude.low**2 - imaginary.largest**2, 0))
+    real = Interval(np.where(real.low > -least, np.maximum(real.low, least), real.low), real.high)
+    return replace(boxes, phasor=checked(pair(real, imaginary)), magnitude=magnitude)
+
+
+def within_ratings(model: Model, x: Interval) -> Interval:
+    """Cut the setpoints' box down to the discrete levels and the inverters' circles."""
+    low, high = x.low.copy(), x.high.copy()
+    for decision, levels in model.problem.decisions.levels.items():
+        inside = levels[(levels >= low[decision] - _CROSSING) & (levels <= high[decision] + _CROSSING)]
+        if not len(inside):
+            raise EmptyBoxError
+        low[decision], high[decision] = inside[0], inside[-1]
+    circles, nearest = model.problem.circles, np.maximum(np.maximum(low, -high), 0)
+    for own, other in ((circles.p, circles.q), (circles.q, circles.p)):
+        room = np.sqrt(np.maximum(circles.radius**2 - nearest[other] ** 2, 0))
+        np.maximum.at(low, own, -room)
+        np.minimum.at(high, own, room)
+    return checked(Interval(low, high))

@@ -1,0 +1,106 @@
+"""Refinement with taps and banks: branch and bound on the quadratic model, then the exact network, until they agree."""
+
+import heapq
+import itertools
+from contextlib import suppress
+
+import numpy as np
+
+from cosim.arrays import Reals
+from cosim.network.powerflow import PowerFlowError
+from cosim.opf.intervals import Interval
+from cosim.opf.model import Model
+from cosim.opf.refinement import Refined, admissible, refine, unpriced
+from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.subproblem import Subproblem
+
+_MOST_CANDIDATES = 8
+_MOST_NODES = 600
+
+
+def rounded(model: Model, x: Reals) -> Reals:
+    """The nearest setpoints that the equipment can take."""
+    decisions = model.problem.decisions
+    x = admissible(model, x, Interval(decisions.low, decisions.high))
+    for decision, levels in decisions.levels.items():
+        x[decision] = levels[np.abs(levels - x[decision]).argmin()]
+    return x
+
+
+def find_dispatch(model: Model, x: Reals, start_v_pu: np.ndarray | None = None) -> Refined | None:
+    """A local optimum near x, feasible if one can be found. None if x has no power flow."""
+    decisions = model.problem.decisions
+    box = Interval(decisions.low, decisions.high)
+    try:
+        current = refine(model, unpriced(model, model.evaluate(admissible(model, x, box), start_v_pu)), box)
+    except PowerFlowError:
+        return None
+    if not decisions.levels:
+        return current
+    discrete, tried = list(decisions.levels), {}
+    for _ in range(_MOST_CANDIDATES):
+        with suppress(PowerFlowError):
+            x = rounded(model, _best_on_levels(Subproblem(Sensitivity(model, current.point), current.prices), box))
+        if x[discrete].tobytes() in tried or not (candidate := with_levels_held(model, x, current)):
+            break
+        tried[x[discrete].tobytes()] = current = candidate
+    return min(tried.values(), key=lambda found: found.rank, default=None)
+
+
+def with_levels_held(model: Model, x: Reals, near: Refined | None = None) -> Refined | None:
+    """The best of the continuous setpoints, with the discrete ones as in x."""
+    decisions = model.problem.decisions
+    held = np.isin(np.arange(len(x)), list(decisions.levels))
+    try:
+        point = model.evaluate(x, near.point.v_pu if near else None)
+        start = Refined(point, near.prices) if near else unpriced(model, point)
+        return refine(model, start, Interval(np.where(held, x, decisions.low), np.where(held, x, decisions.high)))
+    except PowerFlowError:
+        return None
+
+
+def _best_on_levels(local: Subproblem, box: Interval) -> Reals:
+    """Least predicted objective; where no levels meet the linearised limits, least violation."""
+    for solve, cost, tolerance in (
+        (local.best, "change", 1e-5 * local.size),
+        (local.least_violation, "violation", 1e-5),
+    ):
+        best, least = None, np.inf
+        waiting, ticket, diving = [(-np.inf, 0, box)], itertools.count(1), None
+        for _ in range(_MOST_NODES):
+            if diving is None and (not waiting or waiting[0][0] > least - tolerance):
+                break
+            node, diving = diving or heapq.heappop(waiting)[2], None
+            move = solve(node)
+            if move is None or getattr(move, cost) > least - tolerance:
+                continue
+            if halves := split_on_level(local.slopes.model, node, move.x):
+                diving = halves[0]
+                heapq.heappush(waiting, (getattr(move, cost), next(ticket), halves[1]))
+            else:
+                best, least = move.x, getattr(move, cost)
+        if best is not None:
+            return best
+    return local.x
+
+
+def split_on_level(model: Model, box: Interval, x: Reals) -> tuple[Interval, Interval] | None:
+    """Part the box at the discrete decision that lies deepest between two levels. The nearer half comes first."""
+    deepest, chosen = 1e-6, None
+    for decision, levels in model.problem.decisions.levels.items():
+        if box.high[decision] > box.low[decision]:
+            k = min(max(int(np.searchsorted(levels, x[decision])), 1), len(levels) - 1)
+            share = (x[decision] - levels[k - 1]) / (levels[k] - levels[k - 1])
+            # Coarse steps first: a bank matters more than a tap.
+            if (depth := min(share, 1 - share) / len(levels)) > deepest:
+                deepest, chosen = depth, (decision, levels[k - 1], levels[k], share)
+    if chosen is None:
+        return None
+    below, above = halve(box, *chosen[:3])
+    return (below, above) if chosen[3] < 0.5 else (above, below)
+
+
+def halve(box: Interval, decision: int, up_to: float, from_value: float) -> tuple[Interval, Interval]:
+    high, low = box.high.copy(), box.low.copy()
+    high[decision], low[decision] = up_to, from_value
+    return Interval(box.low, high), Interval(low, box.high)

@@ -1,0 +1,42 @@
+"""The table of phasors that ports, the objective and the limits look at, each listed once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Complexes, Indices
+from cosim.opf.problem import Phasors
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Some phasors, as scale * table[index]."""
+
+    index: Indices
+    scale: Complexes
+
+
+@dataclass(frozen=True)
+class Gauges:
+    table: Phasors  # the first of the given sets in full, then what the others add
+    twin: Indices  # for each row, the first row that is a multiple of it
+    twin_scale: Complexes  # row = twin_scale * table[twin]
+    readings: list[Reading]
+
+
+def gather(sets: list[Phasors]) -> Gauges:
+    """Rows that are multiples of one another share a box, so that a voltage limit also bounds the port beside it."""
+    matrix = sparse.vstack([phasors.matrix for phasors in sets], format="csr").astype(complex)
+    offset = np.concatenate([phasors.offset for phasors in sets])
+    # Two random projections tell rows apart; their ratio does not depend on a row's scale.
+    probes = np.random.default_rng(0).standard_normal((matrix.shape[1] + 1, 4)).view(complex)
+    marks = matrix @ probes[1:] + offset[:, None] * probes[0]
+    mark = np.where(marks[:, 0] == 0, 1, marks[:, 0])
+    _, first, kind = np.unique(np.round(marks[:, 1] / mark, 11), return_index=True, return_inverse=True)
+    twin = first[kind]
+    kept = (twin == np.arange(len(twin))) | (np.arange(len(twin)) < len(sets[0]))
+    index, scale = (np.cumsum(kept) - 1)[twin], mark / mark[twin]
+    ends = np.cumsum([len(phasors) for phasors in sets])
+    readings = [Reading(*part) for part in zip(np.split(index, ends), np.split(scale, ends), strict=True)]
+    return Gauges(Phasors(matrix[np.flatnonzero(kept)], offset[kept]), index[kept], scale[kept], readings[1:-1])

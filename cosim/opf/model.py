@@ -1,0 +1,167 @@
+"""A problem made ready for arithmetic: taps unfolded, the network reduced, phasors and limits tabulated."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Complexes, Flags, Indices, Reals, Sparse
+from cosim.network.grid import Grid
+from cosim.network.ports import GROUND, Ports
+from cosim.network.powerflow import Equations, Links, port_power
+from cosim.network.reduction import essential_buses, reduce_grid
+from cosim.network.topology import Tree
+from cosim.opf.gauges import Gauges, Reading, gather
+from cosim.opf.inequalities import Inequalities, state_limits, watched_by
+from cosim.opf.problem import Phasors, Problem
+from cosim.opf.taps import add_taps
+
+_FEWEST_NODES_WORTH_ELIMINATING = 300
+
+
+@dataclass(frozen=True)
+class Point:
+    """A power flow on the exact network."""
+
+    x: Reals
+    v_pu: Complexes
+    phasors: Complexes
+    objective: float
+    excess: Reals  # over each of the model's inequalities
+
+    @property
+    def violation(self) -> float:
+        return float(self.excess.max(initial=0))
+
+
+@dataclass(frozen=True)
+class Model:
+    problem: Problem
+    grid: Grid
+    expansion: Sparse  # from the grid's nodes to the problem's
+    ports: Ports  # on the grid's nodes
+    equations: Equations
+    link_gain: Reals
+    link_decision: Indices
+    dissipation: Sparse  # Hermitian, over conductors: the weighted kW is v^H dissipation v
+    squares: Phasors
+    gauges: Gauges  # its table starts with the ports' voltages and the links' phasors
+    magnitudes: Reading
+    inequalities: Inequalities
+    start_v_pu: Complexes
+    power_kva: float  # the scale of the feeder's flows
+    shared: dict[Any, Any] = field(default_factory=dict)  # what depends on the grid alone, worked out when first needed
+
+    @property
+    def term_count(self) -> int:
+        """Ports and links: everything that is not linear."""
+        return len(self.ports) + len(self.link_gain)
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree.of_buses(self.grid)
+
+    @cached_property
+    def gain_parts(self) -> tuple[Sparse, Sparse]:
+        gain = self.problem.port_gain.tocsr().astype(complex)
+        return gain.real, gain.imag
+
+    def nominal_kva(self, x: Reals) -> Complexes:
+        return np.asarray(self.ports.nominal_kva + self.problem.port_gain @ x, complex)
+
+    def quadratic(self, v_pu: Complexes) -> tuple[float, Complexes]:
+        """The objective's quadratic terms, and g such that they move by Re(g^H dv)."""
+        terminals, residual = self.grid.incidence @ v_pu, self.squares.at(v_pu)
+        flow = self.dissipation @ terminals
+        value = np.vdot(terminals, flow).real + np.vdot(residual, residual).real
+        return float(value), 2 * (self.grid.incidence.T @ flow + (self.squares.matrix.T @ residual.conj()).conj())
+
+    def magnitude_errors(self, phasors: Complexes) -> Reals:
+        return np.abs(self.magnitudes.scale * phasors[self.magnitudes.index]) - self.problem.objective.magnitude_target
+
+    def evaluate(self, x: Reals, start_v_pu: Complexes | None = None, factors: Any = None) -> Point:
+        """Raises PowerFlowError."""
+        nominal, objective = self.nominal_kva(x), self.problem.objective
+        start = self.start_v_pu if start_v_pu is None else start_v_pu
+        v_pu = self.equations.solve(self.ports, nominal, self.link_gain * x[self.link_decision], start, factors)
+        phasors = self.gauges.table.at(v_pu)
+        value = objective.constant + objective.linear @ x + self.quadratic(v_pu)[0]
+        value += np.sum(self.magnitude_errors(phasors) ** 2)
+        if objective.port_weight:
+            value += objective.port_weight * port_power(self.ports, nominal, phasors[: len(nominal)])[0].real.sum()
+        return Point(x, v_pu, phasors, float(value), self.inequalities.excess(phasors))
+
+
+def build_model(problem: Problem, keep_bus: Flags | bool = False) -> Model:
+    """`keep_bus` names buses that must not be eliminated."""
+    objective, decisions, ports = problem.objective, problem.decisions, problem.ports
+    span = np.maximum(np.abs(decisions.low), np.abs(decisions.high))
+    power_kva = max(float(np.abs(ports.nominal_kva).sum() + (abs(problem.port_gain) @ span).sum()), 1.0)
+    tapped = add_taps(problem.grid, problem.taps, problem.start_v_pu, power_kva / 3)
+    grid, links, start = tapped.grid, tapped.links, tapped.start_v_pu
+    nothing = Phasors(sparse.csr_array((0, problem.grid.node_count), dtype=complex), np.zeros(0, complex))
+    watched = [objective.squares or nothing, objective.magnitudes or nothing]
+    watched += [phasors for limit in problem.limits for phasors in watched_by(limit)]
+    dissipation = _dissipation(grid, objective.dissipation_weight)
+    expansion = sparse.eye_array(problem.grid.node_count, grid.node_count, format="csr")
+
+    keep = _buses_to_keep(grid, ports, links, watched, keep_bus)
+    if keep is not None:
+        reduction = reduce_grid(grid, keep)
+        renumbered = np.full(grid.node_count + 1, GROUND)
+        renumbered[reduction.kept_nodes] = np.arange(len(reduction.kept_nodes))
+        ports = replace(ports, plus=renumbered[ports.plus], minus=renumbered[ports.minus])
+        links = Links(renumbered[links.drawn], renumbered[links.sensed])
+        through = reduction.conductor_expansion
+        dissipation = (through.conj().T @ dissipation @ through).tocsr()
+        grid, start = reduction.grid, start[reduction.kept_nodes]
+        expansion = reduction.node_expansion[: problem.grid.node_count]
+    if keep is not None or problem.taps:
+        watched = [Phasors((phasors.matrix @ expansion).tocsr(), phasors.offset) for phasors in watched]
+
+    equations = Equations(grid, ports, links)
+    gauges = gather([Phasors(equations.sensed, np.zeros(equations.sensed.shape[0], complex)), *watched[1:]])
+    return Model(
+        problem,
+        grid,
+        expansion,
+        ports,
+        equations,
+        tapped.link_gain,
+        tapped.link_decision,
+        dissipation,
+        watched[0],
+        gauges,
+        gauges.readings[0],
+        state_limits(problem.limits, gauges, gauges.readings[1:], power_kva),
+        start,
+        power_kva,
+    )
+
+
+def _dissipation(grid: Grid, element_weight: Reals | None) -> Sparse:
+    if element_weight is None:
+        return sparse.csr_array(grid.admittance.shape, dtype=complex)
+    weighted = sparse.diags_array(element_weight[grid.conductor_element] / 2) @ grid.admittance
+    return (weighted + weighted.conj().T).tocsr()
+
+
+def _buses_to_keep(grid: Grid, ports: Ports, links: Links, watched: list[Phasors], named: Flags | bool) -> Flags | None:
+    """None when a reduction would not pay."""
+    if named is True or grid.node_count < _FEWEST_NODES_WORTH_ELIMINATING:
+        return None
+    nodes = [ports.plus, ports.minus, links.drawn.ravel()]
+    for phasors in watched:  # a row that spans buses, as a current does, survives as a row over the kept ones
+        matrix = phasors.matrix.tocsr()
+        starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+        bus = grid.node_bus[matrix.indices]
+        nodes.append(matrix.indices[starts[np.minimum.reduceat(bus, starts) == np.maximum.reduceat(bus, starts)]])
+    used = np.concatenate(nodes)
+    wanted = np.zeros(int(grid.node_bus.max()) + 1, bool)
+    wanted[grid.node_bus[used[used != GROUND]]] = True
+    if not isinstance(named, bool):
+        wanted |= named[: len(wanted)]
+    keep = essential_buses(grid, wanted)
+    return keep if (~keep[grid.node_bus]).sum() >= _FEWEST_NODES_WORTH_ELIMINATING else None

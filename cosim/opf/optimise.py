@@ -1,0 +1,145 @@
+"""The method from end to end: propagate, relax, solve, refine, tighten."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.arrays import Flags
+from cosim.convex.certificate import certify
+from cosim.convex.program import Solution, Solver
+from cosim.network.powerflow import PowerFlowError
+from cosim.network.topology import bus_edges
+from cosim.opf.boxes import EmptyBoxError
+from cosim.opf.discrete import find_dispatch, rounded, with_levels_held
+from cosim.opf.model import Model, build_model
+from cosim.opf.outcome import Conflict, Effort, Outcome, RelaxedPoint
+from cosim.opf.problem import Problem
+from cosim.opf.propagation import NoBoxesError, propagate
+from cosim.opf.refinement import TOLERANCE, Refined, unpriced
+from cosim.opf.relaxation import Relaxation, relax
+from cosim.opf.search import Search
+from cosim.opf.tearing import Atoms
+
+log = logging.getLogger("cosim")
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What one instant leaves for the next."""
+
+    model: Model
+    solution: Solution | None
+    best: Refined | None
+
+
+def first_relaxation(problem: Problem, atoms: Atoms = "auto") -> Relaxation:
+    """On the propagated boxes, with no cutoff.
+
+    Raises EmptyBoxError when propagation alone proves the problem infeasible, and NoBoxesError or PowerFlowError when
+    it finds no boxes.
+    """
+    return relax(propagate(build_model(problem, _buses_to_keep(problem, atoms))), atoms)
+
+
+def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = None) -> Outcome:
+    seconds: dict[str, float] = {}
+    memory = warm if isinstance(warm, Memory) else None
+    with _timed(seconds, "bounds"):
+        model = build_model(problem, _buses_to_keep(problem, effort.atoms))
+        try:
+            relaxation = relax(propagate(model), effort.atoms)
+        except EmptyBoxError:
+            return _outcome(model, _refine(model, None), np.inf, seconds)
+        except (NoBoxesError, PowerFlowError) as error:
+            reason = f"no valid boxes were found, so nothing was relaxed or proven: {error}"
+            return replace(_outcome(model, _refine(model, None), None, seconds), reason=reason)
+
+    with _timed(seconds, "relaxation"):
+        first = last = solver(relaxation.program, memory.solution if memory else None)
+        certificate = certify(relaxation.program, first)
+        log.info("Relaxation: %d iterations%s", first.iterations, "" if first.converged else ", not converged")
+    with _timed(seconds, "refinement"):
+        relaxed = None if first.infeasible else relaxation.point(first.z)
+        best = _refine(model, relaxed)
+    with _timed(seconds, "tightening"):
+        search = Search(relaxation, certificate, best, effort if relaxation.convex else replace(effort, time_limit_s=0))
+        search.run()
+        if effort.resolve and search.tightest is not relaxation.enclosure and np.isfinite(search.lower_bound):
+            tightened = relax(search.tightest, effort.atoms)
+            last = solver(tightened.program, None)
+            relaxed = None if last.infeasible else tightened.point(last.z)
+
+    outcome = _outcome(model, search.best, search.lower_bound if relaxation.convex else None, seconds)
+    return replace(
+        outcome,
+        reason=outcome.reason
+        if relaxation.convex
+        else "an element has negative resistance, so the losses are not convex",
+        relaxed=relaxed and replace(relaxed, x=rounded(model, relaxed.x)),
+        first_solve=replace(first, converged=first.converged and last.converged),
+        atoms=relaxation.program.atom_count,
+        total_iterations=first.iterations + (last.iterations if last is not first else 0),
+        steps=tuple(search.steps),
+        memory=Memory(model, first, search.best),
+    )
+
+
+def _refine(model: Model, relaxed: RelaxedPoint | None) -> Refined | None:
+    """From the relaxation's setpoints; and from the base case too, if that ends up no better than leaving things be."""
+    decisions = model.problem.decisions
+    idle = rounded(model, decisions.idle)
+    found = [find_dispatch(model, relaxed.x)] if relaxed else []
+    try:
+        unchanged = unpriced(model, model.evaluate(idle))
+    except PowerFlowError:
+        return found[0] if found else find_dispatch(model, (decisions.low + decisions.high) / 2)
+    if not (found and found[0] and found[0].feasible and found[0].rank <= unchanged.rank):
+        found += [find_dispatch(model, idle), unchanged]
+    if decisions.levels:
+        found.append(with_levels_held(model, idle))
+    return min(filter(None, found), key=lambda refined: refined.rank)
+
+
+def _outcome(model: Model, best: Refined | None, bound: float | None, seconds: dict[str, float]) -> Outcome:
+    if best and best.feasible:
+        point = best.point
+        # Limits have a tolerance, so a dispatch may exist where, to the letter, none does.
+        proven = min(bound, point.objective) if bound is not None and bound > -np.inf else None
+        reason = "the relaxation's solver gave no usable duals" if proven is None else None
+        return Outcome(
+            "dispatch", point.x, model.expansion @ point.v_pu, point.objective, proven, reason, seconds=seconds
+        )
+    conflicts = _conflicts(model, best) if best else ()
+    if bound == np.inf:
+        return Outcome("infeasible", reason="no dispatch meets the limits", conflicts=conflicts, seconds=seconds)
+    reason = "no dispatch was found, and none was ruled out in the time allowed"
+    return Outcome("failed", reason=reason, conflicts=conflicts, seconds=seconds)
+
+
+def _conflicts(model: Model, nearest: Refined) -> tuple[Conflict, ...]:
+    excess = nearest.point.excess
+    broken = np.flatnonzero(excess > TOLERANCE)
+    return tuple(model.inequalities.conflict(row, excess[row]) for row in broken[np.argsort(-excess[broken])])
+
+
+def _buses_to_keep(problem: Problem, atoms: Atoms) -> Flags | bool:
+    """An atom that the user asked for must not be reduced away."""
+    if not isinstance(atoms, np.ndarray):
+        return atoms == "bus"
+    first, second = bus_edges(problem.grid)
+    keep, between = np.zeros(len(atoms), bool), atoms[first] != atoms[second]
+    keep[first[between]] = keep[second[between]] = True
+    return keep
+
+
+@contextmanager
+def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    started = time.perf_counter()
+    try:
+        yield
+    finally:
+        seconds[stage] = time.perf_counter() - started

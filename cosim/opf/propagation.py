@@ -1,0 +1,189 @@
+"""Valid boxes, by interval iteration through the linearised network. docs/proof.md has the argument."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.arrays import Flags
+from cosim.network.powerflow import PowerFlowError, port_power
+from cosim.opf.boxes import Boxes, checked, within_limits, within_ratings
+from cosim.opf.intervals import Interval, around, modulus, pair, parts, stack, unit
+from cosim.opf.linearisation import Linearisation, Remainder
+from cosim.opf.model import Model, Point
+
+NORMAL_REGION = 0.4  # of a port's voltage, along it and across it: how far the normal solution is taken to stray
+_MOST_ROUNDS = 40
+_UNBOUNDED = 1e12
+
+
+class NoBoxesError(Exception):
+    """Interval iteration does not close on this problem."""
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """Boxes, and a linearisation about them."""
+
+    boxes: Boxes
+    linear: Linearisation
+    remainder: Remainder
+
+
+def propagate(model: Model) -> Enclosure:
+    """Boxes for every dispatch that meets the limits. Raises EmptyBoxError when that proves that there is none."""
+    decisions = model.problem.decisions
+    x = within_ratings(model, Interval(decisions.low, decisions.high))
+    try:
+        centre = model.evaluate(x.middle)
+    except PowerFlowError:
+        centre = model.evaluate(decisions.idle)
+    start = _point_boxes(model, x, centre)
+    linear = Linearisation(model, start, centre.v_pu)
+    still = around(np.zeros((model.term_count, 2)), 0)
+    phasor = linear.swing(x).shifted(parts(linear.centre))
+    guess = _with_phasors(start, phasor, linear.factor_range(x, phasor, still))
+    if _crosses_a_band(model, guess):
+        linear = Linearisation(model, guess, centre.v_pu)
+    grown = _grow(linear, guess, np.zeros(model.term_count, bool))
+    return contract(linear, grown) if grown else _from_normal_region(model, start, guess, centre)
+
+
+def contract(linear: Linearisation, boxes: Boxes, swing: Interval | None = None, enough: float = 0.1) -> Enclosure:
+    """Shrink valid boxes until a round takes less than `enough` off the remainders."""
+    swing = swing or linear.swing(boxes.x)
+    boxes = within_limits(linear.model, boxes)
+    remainder = linear.remainder(boxes)
+    for _ in range(_MOST_ROUNDS):
+        residue = remainder.residue
+        phasor = checked(boxes.phasor.meet(linear.phasor_range(swing, residue)))
+        boxes = within_limits(linear.model, replace(boxes, phasor=phasor))
+        boxes = replace(boxes, factor=checked(boxes.factor.meet(linear.factor_range(boxes.x, boxes.phasor, residue))))
+        remainder = linear.remainder(boxes)
+        if remainder.residue.radius.sum() >= (1 - enough) * residue.radius.sum():
+            break
+    return Enclosure(boxes, linear, remainder)
+
+
+def recentre(linear: Linearisation, boxes: Boxes, enough: float = 0.1) -> Enclosure:
+    """Linearise again, about the middle of the boxes as they now are."""
+    boxes = replace(boxes, factor=checked(boxes.factor.meet(_factors_by_law(linear.model, boxes))))
+    return contract(Linearisation(linear.model, boxes, linear.v_pu), boxes, enough=enough)
+
+
+def _point_boxes(model: Model, x: Interval, point: Point) -> Boxes:
+    size, count = np.abs(point.phasors), len(model.ports)
+    power = port_power(model.ports, model.nominal_kva(point.x), point.phasors[:count])[0]
+    if (size[:count] < 1e-6).any():
+        raise NoBoxesError("a load or resource has no voltage across it")
+    factor = np.append(power / size[:count], point.x[model.link_decision])
+    return Boxes(x, unit(point.phasors), around(parts(size + 0j), 0), around(size, 0), around(parts(factor), 0))
+
+
+def _with_phasors(boxes: Boxes, phasor: Interval, factor: Interval) -> Boxes:
+    return replace(boxes, phasor=phasor, magnitude=modulus(phasor), factor=factor)
+
+
+def _crosses_a_band(model: Model, boxes: Boxes) -> bool:
+    """Whether so much load may change its law within the boxes that chords beat tangents."""
+    ports = model.ports
+    m = boxes.magnitude.take(slice(len(ports))).scaled(1 / ports.rated_pu)
+    return bool(
+        np.abs(ports.nominal_kva) @ (ports.p_law.band(m.low) != ports.p_law.band(m.high)) > model.power_kva / 20
+    )
+
+
+def _grow(linear: Linearisation, boxes: Boxes, known: Flags) -> Boxes | None:
+    """Widen the boxes until the power flow maps them into their own interior: then no solution can leave them.
+
+    The boxes of the `known` terms are valid already, and stay as they are.
+    """
+    swing, terms, ports = linear.swing(boxes.x), len(known), len(linear.model.ports)
+    given, fixed = boxes, np.append(known, np.zeros(len(boxes.frame) - terms, bool))
+    voltage = np.abs(linear.phasor[:ports, None])
+    phasor, factor = boxes.phasor, boxes.factor
+    for _ in range(_MOST_ROUNDS):
+        boxes = _with_phasors(
+            boxes,
+            _choose(fixed[:, None], given.phasor, _inflated(phasor, swing)),
+            _choose(known[:, None], given.factor, _inflated(factor, factor)),
+        )
+        boxes = replace(boxes, magnitude=_choose(fixed, given.magnitude, boxes.magnitude))
+        if (boxes.phasor.radius[:ports] > 1.01 * NORMAL_REGION * voltage)[~known[:ports]].any():
+            return None
+        residue = linear.remainder(boxes).residue
+        phasor = linear.phasor_range(swing, residue)
+        factor = linear.factor_range(boxes.x, phasor, residue)
+        if not phasor.radius.max(initial=0) < _UNBOUNDED:
+            return None
+        free = np.flatnonzero(~known)
+        if boxes.phasor.take(free).holds(phasor.take(free)) and boxes.factor.take(free).holds(factor.take(free)):
+            phasor, factor = (
+                _choose(fixed[:, None], given.phasor, phasor),
+                _choose(known[:, None], given.factor, factor),
+            )
+            return _with_phasors(boxes, phasor, factor)
+    return None
+
+
+def _inflated(box: Interval, swing: Interval) -> Interval:
+    """Wider by a share of the whole, and by more of the part that the setpoints do not explain."""
+    radius = box.radius
+    return around(
+        box.middle, radius + 0.2 * np.maximum(radius - swing.radius, 0) + 0.05 * radius.max(axis=1)[:, None] + 1e-7
+    )
+
+
+def _choose(condition: Flags, first: Interval, second: Interval) -> Interval:
+    return Interval(np.where(condition, first.low, second.low), np.where(condition, first.high, second.high))
+
+
+def _from_normal_region(model: Model, start: Boxes, guess: Boxes, centre: Point) -> Enclosure:
+    """Where the boxes cannot be grown from within, shrink them from the study's limits."""
+    ports, terms, links = len(model.ports), model.term_count, len(model.link_gain)
+    # The first half of the links sense currents, of which nothing is assumed.
+    known = np.ones(terms, bool)
+    known[ports : ports + links // 2] = False
+    region = around(start.phasor.middle, NORMAL_REGION * start.magnitude.high[:, None])
+    assumed = np.append(known, np.zeros(len(start.frame) - terms, bool))
+    boxes = within_limits(
+        model, _with_phasors(start, _choose(assumed[:, None], region, around(region.middle, 1e6)), start.factor)
+    )
+    boxes = replace(
+        boxes, factor=_factors_by_law(model, boxes), phasor=_choose(assumed[:, None], boxes.phasor, guess.phasor)
+    )
+    linear = Linearisation(model, boxes, centre.v_pu)
+    grown = _grow(linear, boxes, known)
+    if grown is None:
+        raise NoBoxesError("the currents through the taps cannot be bounded")
+    enclosure = contract(linear, grown, enough=0.01)
+    for _ in range(_MOST_ROUNDS):
+        width = enclosure.remainder.residue.radius.sum()
+        enclosure = recentre(enclosure.linear, enclosure.boxes, enough=0.01)
+        if enclosure.remainder.residue.radius.sum() > 0.97 * width:
+            break
+    return enclosure
+
+
+def _factors_by_law(model: Model, boxes: Boxes) -> Interval:
+    """c = s / u, from the ports' laws and boxes alone."""
+    ports, count = model.ports, len(model.ports)
+    box, size = boxes.phasor.take(slice(count)), boxes.magnitude.take(slice(count))
+    if (box.low[:, 0] <= 0).any():
+        return boxes.factor
+    m, flat = size.scaled(1 / ports.rated_pu), np.zeros(count)
+    kw, kvar = (
+        boxes.x.through(gain).shifted(nominal).times(Interval(*law.enclose(m.low, m.high, flat)))
+        for gain, nominal, law in zip(
+            model.gain_parts, parts(ports.nominal_kva).T, (ports.p_law, ports.q_law), strict=True
+        )
+    )
+    real, imaginary = box.take((slice(None), 0)), box.take((slice(None), 1))
+    angle = Interval(*np.arctan(imaginary.times(Interval(1 / real.high, 1 / real.low))))
+    cosine, sine = Interval(np.cos(angle.largest), flat + 1), Interval(*np.sin(angle))
+    per_size = Interval(1 / size.high, 1 / size.low)
+    own = pair(
+        kw.times(cosine).plus(kvar.times(sine)).times(per_size),
+        kvar.times(cosine).minus(kw.times(sine)).times(per_size),
+    )
+    setting = boxes.x.take(model.link_decision)
+    return stack([own, pair(setting, around(0 * setting.low, 0))])

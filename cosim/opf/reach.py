@@ -1,0 +1,156 @@
+"""An upper bound on |outputs J^-1 inputs| times a vector, in time and memory that grow linearly with the network.
+
+The exact matrix is dense. Cut the network into areas: within an area take the exact block with its boundary held still;
+across areas, every output is a combination of a few representative ones, and so is every input. The matrix between
+the representatives is a smaller problem of the same kind.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from cosim.arrays import Flags, Indices, Reals, Sparse
+from cosim.network.realform import factorise
+from cosim.network.topology import Tree
+
+_LARGEST_DENSE = 1_000_000  # states times inputs
+_AREA_STATES = 110
+_ROUNDING = 1.001
+
+
+@dataclass(frozen=True)
+class Reach:
+    near: Any  # dense or sparse
+    far: "tuple[Sparse, Reach, Sparse] | None" = None
+
+    def __call__(self, radius: Reals) -> Reals:
+        total = self.near @ radius
+        if self.far:
+            combine, between, gather = self.far
+            total = total + combine @ between(gather @ radius)
+        return np.asarray(_ROUNDING * total, float)
+
+
+def build_reach(jacobian: Sparse, outputs: Sparse, inputs: Sparse, state_bus: Indices, factors: Any = None) -> Reach:
+    """Both `outputs` and `inputs` have a row for each, and a column for each state."""
+    if len(state_bus) * inputs.shape[0] > _LARGEST_DENSE:
+        jacobian, outputs, inputs = jacobian.tocoo(), outputs.tocoo(), inputs.tocoo()
+        area, boundary = _divide(jacobian, sparse.vstack([outputs, inputs], format="coo"), state_bus)
+        if 0 < boundary.mean() < 0.6:
+            return _by_areas(jacobian, outputs, inputs, state_bus, area, boundary)
+    response = (factors or factorise(jacobian)).solve(inputs.toarray().T)
+    return Reach(np.abs(outputs.tocsr() @ response))
+
+
+def _divide(jacobian: Sparse, rows: Sparse, state_bus: Indices) -> tuple[Indices, Flags]:
+    """Each state's area, and the states without which no equation, output or input would span two areas."""
+    bus = np.unique(state_bus, return_inverse=True)[1]
+    count = int(bus.max()) + 1
+    tree = Tree.spanning(count, bus[jacobian.row], bus[jacobian.col], np.zeros(1, np.intp))
+    area = tree.areas(tree.cuts_by_weight(np.bincount(bus).astype(float), _AREA_STATES))
+    shared = np.zeros(count, bool)
+    first, second = bus[jacobian.row], bus[jacobian.col]
+    shared[np.where(tree.rank[first] < tree.rank[second], first, second)[area[first] != area[second]]] = True
+    touched = bus[rows.col]
+    inner = ~shared[touched]
+    row_area = area[tree.deepest(rows.row[inner], touched[inner], rows.shape[0])]
+    shared[touched[area[touched] != row_area[rows.row]]] = True
+    return area[bus], shared[bus]
+
+
+class _Entries:
+    """A sparse matrix's entries, sorted by area."""
+
+    def __init__(self, matrix: Sparse, area: Indices, count: int) -> None:
+        order = np.argsort(area, kind="stable")
+        self.row, self.column, self.value = matrix.row[order], matrix.col[order], matrix.data[order]
+        self.starts = np.searchsorted(area[order], np.arange(count + 1))
+
+    def of(self, area: int) -> tuple[Indices, Indices, Reals]:
+        span = slice(self.starts[area], self.starts[area + 1])
+        return self.row[span], self.column[span], self.value[span]
+
+
+class _Blocks:
+    """A sparse matrix, gathered from dense blocks."""
+
+    def __init__(self) -> None:
+        self.parts: list[tuple[Indices, Indices, Reals]] = []
+
+    def add(self, rows: Indices, columns: Indices, block: Reals) -> None:
+        self.parts.append((rows.repeat(len(columns)), np.tile(columns, len(rows)), block.ravel()))
+
+    def build(self, *shape: int) -> Sparse:
+        rows, columns, values = (np.concatenate(part) for part in zip(*self.parts, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+def _by_areas(jacobian: Sparse, outputs: Sparse, inputs: Sparse, bus: Indices, area: Indices, shared: Flags) -> Reach:
+    count = int(area.max()) + 1
+
+    def by_row(matrix: Sparse) -> _Entries:
+        inner, anywhere = np.full((2, matrix.shape[0]), -1)
+        np.maximum.at(inner, matrix.row, np.where(shared, -1, area)[matrix.col])
+        np.maximum.at(anywhere, matrix.row, area[matrix.col])
+        return _Entries(matrix, np.where(inner >= 0, inner, anywhere)[matrix.row], count)
+
+    entry_area = area[np.where(shared[jacobian.row], jacobian.col, jacobian.row)]
+    groups = _Entries(jacobian, entry_area, count), by_row(outputs), by_row(inputs)
+    number, place = np.cumsum(shared) - 1, np.zeros(len(bus), np.intp)
+    near, schur, combine, gather, far_outputs, far_inputs = (_Blocks() for _ in range(6))
+    output_count = input_count = 0
+    for k in range(count):
+        (row, column, value), read, driven = (group.of(k) for group in groups)
+        states = np.unique(np.concatenate([row, column, read[1], driven[1]]))
+        inner, edge = states[~shared[states]], states[shared[states]]
+        size, cut = len(states), len(inner)
+        place[inner], place[edge] = np.arange(cut), np.arange(cut, size)
+        block = np.zeros((size, size))
+        block[place[row], place[column]] = value
+        (reads, read_block), (drives, drive_block) = _dense(read, place, size), _dense(driven, place, size)
+        solved = np.linalg.solve(block[:cut, :cut], np.hstack([block[:cut, cut:], drive_block[:, :cut].T]))
+        from_edge, from_inputs = solved[:, : len(edge)], solved[:, len(edge) :]
+        near.add(reads, drives, np.abs(read_block[:, :cut] @ from_inputs))
+        schur.add(number[edge], number[edge], block[cut:, cut:] - block[cut:, :cut] @ from_edge)
+        weights, chosen = _representatives(read_block[:, cut:] - read_block[:, :cut] @ from_edge)
+        slots = output_count + np.arange(len(chosen))
+        combine.add(reads, slots, weights)
+        far_outputs.add(slots, number[edge], chosen)
+        output_count += len(chosen)
+        weights, chosen = _representatives(drive_block[:, cut:] - (block[cut:, :cut] @ from_inputs).T)
+        slots = input_count + np.arange(len(chosen))
+        gather.add(slots, drives, weights.T)
+        far_inputs.add(slots, number[edge], chosen)
+        input_count += len(chosen)
+    edges, read_count, drive_count = int(shared.sum()), outputs.shape[0], inputs.shape[0]
+    between = build_reach(
+        schur.build(edges, edges),
+        far_outputs.build(output_count, edges),
+        far_inputs.build(input_count, edges),
+        bus[shared],
+    )
+    far = combine.build(read_count, output_count), between, gather.build(input_count, drive_count)
+    return Reach(near.build(read_count, drive_count), far)
+
+
+def _dense(entries: tuple[Indices, Indices, Reals], place: Indices, size: int) -> tuple[Indices, Reals]:
+    row, column, value = entries
+    rows, local = np.unique(row, return_inverse=True)
+    block = np.zeros((len(rows), size))
+    block[local, place[column]] = value
+    return rows, block
+
+
+def _representatives(rows: Reals) -> tuple[Reals, Reals]:
+    """|weights| and a few rows such that rows = weights @ those rows. Faint unit rows make up a lack of rank."""
+    count, width = rows.shape
+    if count <= width:
+        return np.eye(count), rows
+    if not rows.any():
+        return np.zeros((count, 0)), rows[:0]
+    candidates = np.vstack([rows, 1e-7 * np.abs(rows).max() * np.eye(width)])
+    chosen = candidates[lapack.dgeqp3(candidates.T)[1][:width] - 1]
+    return np.abs(np.linalg.solve(chosen.T, rows.T).T), chosen

@@ -1,0 +1,132 @@
+"""From any setpoints to a local optimum that meets every limit on the exact network: trust-region SQP."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Reals
+from cosim.network.powerflow import PowerFlowError
+from cosim.opf.intervals import Interval, around
+from cosim.opf.model import Model, Point
+from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.subproblem import Move, Prices, Subproblem
+
+TOLERANCE = 5e-8  # of a limit; a twentieth of what the replay allows
+_SETTLED = 1e-6  # of the objective's range
+_MOST_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Refined:
+    point: Point
+    prices: Prices
+
+    @property
+    def feasible(self) -> bool:
+        return self.point.violation <= TOLERANCE
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better."""
+        return 0.0 if self.feasible else self.point.violation, self.point.objective
+
+
+def unpriced(model: Model, point: Point) -> Refined:
+    return Refined(point, Prices(np.zeros(len(model.inequalities)), np.zeros(len(model.problem.circles.p))))
+
+
+def admissible(model: Model, x: Reals, box: Interval) -> Reals:
+    """x within its box, and drawn inside each circle toward the box's point nearest to zero."""
+    circles, x, anchor = model.problem.circles, np.clip(x, *box), np.clip(0.0, *box)
+    for k in np.flatnonzero(np.hypot(x[circles.p], x[circles.q]) > circles.radius):
+        both = [circles.p[k], circles.q[k]]
+        start, way = anchor[both], x[both] - anchor[both]
+        if length := way @ way:
+            spare = max((start @ way) ** 2 + length * (circles.radius[k] ** 2 - start @ start), 0)
+            x[both] = start + way * np.clip((np.sqrt(spare) - start @ way) / length, 0, 1)
+    return x
+
+
+def refine(model: Model, start: Refined, box: Interval) -> Refined:
+    """Discrete decisions count as continuous. Where the limits cannot hold, the worst excess is made least."""
+    if not (box.high > box.low).any():
+        return start
+    current, radius, penalty = start, 1.0, 0.0
+    for _ in range(_MOST_STEPS):
+        local = Subproblem(Sensitivity(model, current.point), current.prices)
+        point = current.point
+        while True:
+            region = box.meet(around(point.x, radius * local.span))
+            move = local.best(region)
+            restoring = move is None
+            move = move or local.least_violation(region)
+            if move is None or restoring and point.violation - move.violation < 1e-4 * point.violation + 1e-10:
+                return current
+            if not restoring:
+                penalty = max(penalty / 2, 2 * move.prices.limits.sum(), 2 * move.change / max(point.violation, 1e-5))
+            judge = _Judge(point, move, None if restoring else penalty, local.size)
+            trial = _try(model, local, move.x, box)
+            if trial and not restoring and judge.ratio(trial) < 0.5:
+                trial = _corrected(model, local, region, trial, box) or trial
+            length = float(np.abs((move.x - point.x) / local.span).max())
+            if trial and (judge.ratio(trial) > 0.05 or judge.settled(trial)):
+                break
+            radius = length / 4
+            if radius < 1e-7 or judge.promise < _SETTLED * local.size and current.feasible:
+                return current
+        current = Refined(trial, current.prices if restoring else move.prices)
+        if judge.settled(trial):
+            break
+        if judge.ratio(trial) > 0.6:
+            radius = min(max(radius, 3 * length), 1.0)
+    return current
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Weighs a trial against what the model promised. With no penalty, only the violation counts."""
+
+    point: Point
+    move: Move
+    penalty: float | None
+    size: float
+
+    @property
+    def promise(self) -> float:
+        if self.penalty is None:
+            return self.size * (1 - self.move.violation / max(self.point.violation, 1e-300))
+        return self.penalty * self.point.violation - self.move.change
+
+    def gain(self, trial: Point) -> float:
+        eased = self.point.violation - trial.violation
+        if self.penalty is None:
+            return self.size * eased / max(self.point.violation, 1e-300)
+        return self.point.objective - trial.objective + self.penalty * eased
+
+    def ratio(self, trial: Point) -> float:
+        return self.gain(trial) / max(self.promise, 1e-300)
+
+    def settled(self, trial: Point) -> bool:
+        small = _SETTLED * self.size
+        return (
+            self.penalty is not None
+            and self.promise < small
+            and self.gain(trial) > -small
+            and trial.violation <= TOLERANCE
+        )
+
+
+def _try(model: Model, local: Subproblem, x: Reals, box: Interval) -> Point | None:
+    slopes, x = local.slopes, admissible(model, x, box)
+    try:
+        return model.evaluate(x, slopes.point.v_pu + slopes.v_by_x @ (x - local.x), slopes.factors)
+    except PowerFlowError:
+        return None
+
+
+def _corrected(model: Model, local: Subproblem, region: Interval, trial: Point, box: Interval) -> Point | None:
+    """The second-order correction: solve again, knowing how the limits curved along this step."""
+    if trial.violation <= TOLERANCE:
+        return None
+    move = local.best(region, trial.excess - local.slopes.excess_by_x @ (trial.x - local.x))
+    return _try(model, local, move.x, box) if move else None

@@ -1,0 +1,209 @@
+"""The paper's (7)-(15): the current-injection OPF with McCormick envelopes over valid boxes, as one convex program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Flags, Indices, Reals, Sparse
+from cosim.convex.program import Program, Rows
+from cosim.network.realform import join, split
+from cosim.opf.forms import Form, interleave, stack_forms, variables
+from cosim.opf.intervals import Interval, around, bulge, parts, unit, whole
+from cosim.opf.linearisation import FACTOR_PART, PHASOR_PART, PRODUCT_PART, PRODUCT_SIGN, Remainder
+from cosim.opf.outcome import RelaxedPoint
+from cosim.opf.propagation import Enclosure
+from cosim.opf.relaxed_limits import along, relax_limits
+from cosim.opf.tearing import Atoms, TornGrid, tear
+
+# On a large feeder most products are a few watts. Past this many terms, the narrowest keep only their envelope's box.
+_MOST_ENVELOPED_TERMS = 200
+# Envelopes stand a little outside the boxes, so that a limit that binds is not doubled by an envelope's edge.
+_CLEARANCE = 1.02
+_VOLTAGE_ACCURACY_PU = 1e-4
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """Its bounded variables start with the setpoints whose range is not a point."""
+
+    program: Program
+    enclosure: Enclosure
+    decisions: Rows  # the setpoints, in their own units
+    voltages: Form
+    convex: bool
+
+    def point(self, z: Reals) -> RelaxedPoint:
+        model = self.enclosure.linear.model
+        x = np.clip(self.decisions.at(z), *self.enclosure.boxes.x)
+        v_pu = model.expansion @ join(self.voltages.matrix @ z + self.voltages.offset)
+        return RelaxedPoint(x, v_pu, self.program.objective(z))
+
+
+def relax(enclosure: Enclosure, atoms: Atoms) -> Relaxation:
+    return _Writer(enclosure, tear(enclosure.linear.model, atoms)).relaxation()
+
+
+class _Writer:
+    def __init__(self, enclosure: Enclosure, torn: TornGrid) -> None:
+        self.enclosure, self.torn = enclosure, torn
+        self.boxes, self.linear, self.model = enclosure.boxes, enclosure.linear, enclosure.linear.model
+        self.enveloped = _enveloped(enclosure.remainder)
+        self._declare_variables()
+        linear, terms = self.linear, self.model.term_count
+        self.v = self.states[: 2 * self.model.grid.node_count]
+        self.phasors = self.v.through(linear.gauge_matrix).shifted(
+            split(linear.frame.conj() * self.model.gauges.table.offset)
+        )
+        self.du = self.phasors[: 2 * terms].shifted(-split(linear.phasor[:terms]))
+        self.dx = self.x.shifted(-linear.x)
+        column = np.arange(4 * terms)
+        signs = np.tile(-PRODUCT_SIGN, terms), (2 * (column // 4) + PRODUCT_PART[column % 4], column)
+        self.residue = self.slacks + self.products.through(sparse.csr_array(signs, shape=(2 * terms, 4 * terms)))
+
+    def _declare_variables(self) -> None:
+        boxes, linear, model, remainder = self.boxes, self.linear, self.model, self.enclosure.remainder
+        products = Interval(*(ends * self.enveloped for ends in remainder.products))
+        slacks = Remainder(remainder.law, Interval(*(ends * ~self.enveloped for ends in remainder.products))).residue
+        index = model.magnitudes.index
+        self.directions = unit(whole(boxes.phasor.middle))
+        bulges = bulge(boxes.phasor.take(index), self.directions[index]) / 2
+
+        residue, lift = remainder.residue, self.torn.lift
+        v_pu = split(linear.v_pu) + linear.v_by_x @ (boxes.x.middle - linear.x) + linear.v_shift(residue.middle)
+        swing = np.abs(lift @ linear.v_by_x) @ boxes.x.radius + np.abs(lift @ linear.v_shift(residue.radius))
+        floor = np.where(np.arange(len(swing)) < len(v_pu), 1e-7, 1e-7 * model.power_kva)
+        swing = np.maximum(np.abs(join(swing)).repeat(2), floor)
+
+        ranges = [boxes.x, slacks, products, around(bulges, bulges)]
+        radii = [swing, *(interval.radius.ravel() for interval in ranges)]
+        middles = [np.append(v_pu, np.zeros(len(swing) - len(v_pu))), *(interval.middle.ravel() for interval in ranges)]
+        self.states, self.x, self.slacks, self.products, self.bulges = variables(middles, radii)
+
+        phasor_atom = self.torn.phasor_atom
+        self.term_atom = phasor_atom[: model.term_count]
+        feeds = linear.current.by_x.tocoo()
+        self.x_atom = np.zeros(len(linear.x), np.intp)
+        self.x_atom[feeds.col] = self.term_atom[feeds.row]
+        owners = [
+            self.torn.state_atom,
+            self.x_atom,
+            self.term_atom.repeat(2),
+            self.term_atom.repeat(4),
+            phasor_atom[index],
+        ]
+        radius = np.concatenate(radii)
+        self.unit, self.variable_atom = radius[radius != 0], np.concatenate(owners)[radius != 0]
+
+    def relaxation(self) -> Relaxation:
+        limits = relax_limits(self.enclosure, self.phasors, self.x, self.torn.phasor_atom, self.x_atom)
+        envelopes, envelope_atom = self._envelopes()
+        squares, linear, constant = self._objective()
+        position = np.arange(len(self.unit))
+        bound = np.where(position < len(self.states.offset), np.inf, 1.0)
+        program = Program(
+            squares,
+            linear,
+            constant,
+            self._equalities(),
+            stack_forms([limits.halves, envelopes, limits.cones]).owned_by(
+                np.concatenate([limits.half_atom, envelope_atom.repeat(3), limits.cone_atom.repeat(3)])
+            ),
+            np.full(len(limits.half_atom), -np.inf),
+            np.zeros(len(limits.half_atom)),
+            len(envelope_atom),
+            len(limits.cone_atom),
+            -bound,
+            bound,
+            self.variable_atom,
+            self.unit,
+            np.where(position < len(self.v.offset), _VOLTAGE_ACCURACY_PU / self.unit, np.inf),
+            1e-5 * max(abs(constant + squares.offset @ squares.offset / 2), 1e-9),
+        )
+        return Relaxation(program, self.enclosure, self.x.owned_by(self.x_atom), self.v, self.torn.convex)
+
+    def _equalities(self) -> Rows:
+        """(8), as Y v = i. It holds at z = 0, by the choice of the middles."""
+        current, total = self.linear.current, len(self.states.offset)
+        drawn = self.du.turned(current.by_phasor) + self.residue.turned(current.by_residue)
+        drawn += self.dx.through(_split_rows(current.by_x))
+        spread = self.model.equations.spread.tocoo()
+        places = _both_parts(spread.row), _both_parts(spread.col)
+        nodes = sparse.csr_array((spread.data.repeat(2), places), shape=(total, len(drawn.offset)))
+        balance = Form((self.torn.equations @ self.states.matrix + nodes @ drawn.matrix).tocsr(), np.zeros(total))
+        pair_norms = np.abs(join(balance.norms())).repeat(2) / np.sqrt(2)
+        return balance.scaled(1 / pair_norms).owned_by(self.torn.state_atom)
+
+    def _envelopes(self) -> tuple[Form, Indices]:
+        """(6) and (9)-(12), with each factor scaled to run from -1 to 1."""
+        form, boxes, linear = self.linear.factor_form, self.boxes, self.linear
+        dc = (
+            self.du.turned(form.by_phasor)
+            + self.residue.turned(form.by_residue)
+            + self.dx.through(_split_rows(form.by_x))
+        )
+        dc = dc.shifted(split(form.value - linear.factor))
+        term, product = np.nonzero(self.enveloped)
+        scaled, middles, radii = [], [], []
+        for change, box, centre, part in (
+            (self.du, boxes.phasor, linear.phasor, PHASOR_PART),
+            (dc, boxes.factor, linear.factor, FACTOR_PART),
+        ):
+            rows = 2 * term + np.array(part)[product]
+            middles.append((box.middle - parts(centre)).ravel()[rows])
+            radii.append(_CLEARANCE * box.radius.ravel()[rows])
+            scaled.append(change[rows].shifted(-middles[-1]).scaled(1 / radii[-1]))
+        w = self.products[4 * term + product].shifted(-middles[0] * middles[1]).scaled(1 / (radii[0] * radii[1]))
+        w += scaled[0].scaled(-middles[1] / radii[1]) + scaled[1].scaled(-middles[0] / radii[0])
+        return interleave([*scaled, w]), self.term_atom[term]
+
+    def _objective(self) -> tuple[Rows, Reals, float]:
+        model, objective = self.model, self.model.problem.objective
+        value, slope = model.quadratic(join(self.v.offset))
+        linear = self.v.matrix.T @ split(slope) + self.x.matrix.T @ objective.linear
+        constant = objective.constant + value + objective.linear @ self.x.offset
+        if objective.port_weight:
+            kw_slope, kw = self._port_power(np.sign(objective.port_weight))
+            linear, constant = linear + objective.port_weight * kw_slope, constant + objective.port_weight * kw
+        second_order = self.torn.squares @ self.states.matrix
+        squares, atom = Form(second_order.tocsr(), np.zeros(second_order.shape[0])), self.torn.square_atom
+        index = model.magnitudes.index
+        if len(index):
+            magnitudes = self.phasors.through(along(self.directions)[index]) + self.bulges
+            errors = magnitudes.scaled(np.abs(model.magnitudes.scale)).shifted(-objective.magnitude_target)
+            squares = stack_forms([squares, errors.scaled(np.full(len(index), np.sqrt(2)))])
+            atom = np.append(atom, self.torn.phasor_atom[index])
+        return squares.owned_by(atom), linear, float(constant)
+
+    def _port_power(self, sign: float) -> tuple[Reals, float]:
+        """The kW that all ports draw, as slopes and a constant, erring toward a lower objective."""
+        linear, count = self.linear, len(self.model.ports)
+        by_phasor = np.zeros(self.model.term_count, complex)
+        by_phasor[:count] = linear.power_slope.real * linear.direction[:count]
+        by_x = self.model.gain_parts[0].T @ linear.chords[0].share
+        # Where the products share the law's slack, the law's own remainder is not a variable: take its worst end.
+        exact, law = self.enveloped[:, PRODUCT_PART == 0].all(axis=1), self.enclosure.remainder.law
+        by_slack = split(exact + 0j)
+        worst = (law.low if sign > 0 else law.high)[~exact, 0].sum()
+        pieces = (self.du, split(by_phasor)), (self.dx, by_x), (self.slacks, by_slack)
+        slope = np.sum([form.matrix.T @ weight for form, weight in pieces], axis=0)
+        return slope, float(linear.power_kva.real.sum() + worst + sum(form.offset @ weight for form, weight in pieces))
+
+
+def _enveloped(remainder: Remainder) -> Flags:
+    radius = remainder.products.radius
+    width = radius.sum(axis=1)
+    widest = np.zeros(len(width), bool)
+    widest[np.argsort(-width, kind="stable")[:_MOST_ENVELOPED_TERMS]] = True
+    return np.asarray(widest[:, None] & (radius > np.maximum(1e-3 * width[:, None], 1e-7 * width.max(initial=0))), bool)
+
+
+def _both_parts(index: Indices) -> Indices:
+    return (2 * index[:, None] + np.arange(2)).ravel()
+
+
+def _split_rows(matrix: Sparse) -> Sparse:
+    """A complex matrix that acts on real numbers, with each row as its two parts."""
+    entries = matrix.tocoo()
+    places = _both_parts(entries.row), entries.col.repeat(2)
+    return sparse.csr_array((split(entries.data), places), shape=(2 * matrix.shape[0], matrix.shape[1]))

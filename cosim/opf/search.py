@@ -1,0 +1,133 @@
+"""The proof of the gap: tighten while that pays, then branch, always on the part with the lowest bound."""
+
+import heapq
+import itertools
+import logging
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.convex.certificate import Certificate, certify
+from cosim.convex.interior import solve_interior
+from cosim.network.powerflow import PowerFlowError
+from cosim.opf.boxes import Boxes, EmptyBoxError
+from cosim.opf.discrete import find_dispatch
+from cosim.opf.outcome import Effort, Step, gap_percent
+from cosim.opf.propagation import Enclosure, recentre
+from cosim.opf.refinement import Refined
+from cosim.opf.relaxation import Relaxation, relax
+from cosim.opf.tightening import branch, tighten
+
+log = logging.getLogger("cosim")
+
+_WORTH_ANOTHER_ROUND = 0.9  # of the remainders' width
+_AIM = 0.9  # of the gap that was asked for, which leaves room for the replay's last digits
+
+
+@dataclass(frozen=True)
+class _Solved:
+    relaxation: Relaxation
+    certificate: Certificate
+
+
+class Search:
+    """Every dispatch that meets the limits lies in a waiting part, or has an objective of at least `closed`."""
+
+    def __init__(self, relaxation: Relaxation, certificate: Certificate, best: Refined | None, effort: Effort) -> None:
+        self.model, self.best, self.effort = relaxation.enclosure.linear.model, best, effort
+        self.started = time.perf_counter()
+        self.deadline = self.started + effort.time_limit_s
+        self.closed, self.solves = np.inf, 0
+        self.tightest = relaxation.enclosure  # the last boxes from before any branching
+        self._tickets = itertools.count()
+        self._waiting: list[tuple[float, int, _Solved | Boxes]] = []
+        self._branched, self._logged = False, -np.inf
+        self._wait(certificate.bound, _Solved(relaxation, certificate))
+        self.steps = [self._step("propagation")]
+
+    @property
+    def objective(self) -> float:
+        return self.best.point.objective if self.best and self.best.feasible else np.inf
+
+    @property
+    def lower_bound(self) -> float:
+        return min(self.closed, self.objective, self._waiting[0][0] if self._waiting else np.inf)
+
+    @property
+    def target(self) -> float:
+        """The bound that would do."""
+        if np.isinf(self.objective):
+            return np.inf
+        allowed = self.effort.gap_percent / gap_percent(self.objective, self.objective - 1, self.effort.base_objective)
+        return self.objective - _AIM * allowed
+
+    def run(self) -> None:
+        while self._waiting and self._waiting[0][0] < self.target and time.perf_counter() < self.deadline:
+            bound, _, part = heapq.heappop(self._waiting)
+            # To rule out only what would widen the gap too far is quicker, but may rule out the optimum itself.
+            cutoff = self.objective if self.effort.resolve else self.target
+            try:
+                self._work_on(part, bound, cutoff)
+            except EmptyBoxError:
+                pass
+            except PowerFlowError:
+                self.closed = min(self.closed, bound)
+            self.closed = min(self.closed, cutoff)
+            self._record()
+
+    def _work_on(self, part: _Solved | Boxes, bound: float, cutoff: float) -> None:
+        if isinstance(part, Boxes):
+            self._solve(recentre(self.tightest.linear, part), bound)
+            return
+        before, x = part.relaxation.enclosure, part.relaxation.point(part.certificate.z).x
+        if self.solves and (np.isinf(self.objective) or self.solves & (self.solves - 1) == 0):
+            self._offer(find_dispatch(self.model, x))
+        after = tighten(before, part.certificate, cutoff, self.deadline)
+        if not self._branched:
+            self.tightest = after
+        if _width(after) < _WORTH_ANOTHER_ROUND * _width(before) or not self.solves:
+            self._solve(after, bound)
+            return
+        self._branched, halves = True, branch(after, x)
+        for half in halves:
+            self._wait(bound, half)
+        if not halves:
+            self.closed = min(self.closed, bound)
+
+    def _solve(self, enclosure: Enclosure, bound: float) -> None:
+        self.solves += 1
+        relaxation = relax(enclosure, 1)
+        solution = solve_interior(relaxation.program, self.deadline - time.perf_counter())
+        certificate = certify(relaxation.program, solution)
+        if certificate.bound < np.inf:
+            self._wait(max(bound, certificate.bound), _Solved(relaxation, certificate))
+
+    def _offer(self, found: Refined | None) -> None:
+        if found and (self.best is None or found.rank < self.best.rank):
+            self.best = found
+
+    def _wait(self, bound: float, part: _Solved | Boxes) -> None:
+        heapq.heappush(self._waiting, (bound, next(self._tickets), part))
+
+    def _step(self, name: str) -> Step:
+        objective = self.objective if np.isfinite(self.objective) else None
+        return Step(name, self.lower_bound, objective, time.perf_counter() - self.started)
+
+    def _record(self) -> None:
+        step = self._step("branching" if self._branched else "cutoff")
+        if self.steps[-1].name == "branching":
+            self.steps.pop()
+        self.steps.append(step)
+        if step.seconds > self._logged + 1:
+            self._logged = step.seconds
+            if step.objective is None:
+                log.info("Tightening (%s): no dispatch yet, %d parts left to rule out", step.name, len(self._waiting))
+            else:
+                gap = gap_percent(step.objective, step.lower_bound, self.effort.base_objective)
+                log.info("Tightening (%s): proven gap %.3g %%", step.name, gap)
+
+
+def _width(enclosure: Enclosure) -> float:
+    weight = np.abs(enclosure.linear.current.by_residue).max(axis=(1, 2))
+    return float(weight @ enclosure.remainder.residue.radius.sum(axis=1))

@@ -1,0 +1,128 @@
+"""The quadratic model of the exact problem about one power flow, in the space of setpoints."""
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from cosim.arrays import Flags, Reals
+from cosim.opf.intervals import Interval
+from cosim.opf.sensitivity import Sensitivity
+
+MARGIN = 2e-8  # aim this far inside each limit
+_FLATTEST = 1e-6  # the least curvature, as a share of the objective's range
+_SIDES = np.exp(2j * np.pi * np.arange(16) / 16)  # a polygon around each inverter's circle
+_ROWS_AT_ONCE = 60
+
+
+@dataclass(frozen=True)
+class Prices:
+    """The multipliers of the model's inequalities and of its circles."""
+
+    limits: Reals
+    circles: Reals
+
+
+@dataclass(frozen=True)
+class Move:
+    x: Reals
+    change: float  # of the objective, as predicted
+    violation: float  # as predicted; 0 when the linearised limits can hold
+    prices: Prices
+
+
+class Subproblem:
+    """Variables are the setpoints' changes over their ranges, and the objective is over its own range."""
+
+    def __init__(self, slopes: Sensitivity, prices: Prices) -> None:
+        problem, self.slopes, self.x = slopes.model.problem, slopes, slopes.point.x
+        span = problem.decisions.high - problem.decisions.low
+        self.span = np.where(span > 0, span, 1.0)
+        circles, movable = problem.circles, span > 0
+        apparent = self.x[circles.p] + 1j * self.x[circles.q]
+        self.outward = np.where(apparent == 0, 1, apparent / np.maximum(np.abs(apparent), 1e-300))
+
+        turning = self._circle_rows(1j * self.outward[:, None])
+        hessian = slopes.hessian(prices.limits) * np.outer(span, span)
+        hessian += turning.T @ (turning * prices.circles[:, None])
+        gradient = slopes.gradient * span
+        self.size = max(float(np.abs(gradient).sum() + np.abs(hessian.diagonal()).sum() / 2), 1e-12)
+        strength, axes = np.linalg.eigh(hessian / self.size)
+        self.hessian, self.gradient = (axes * np.maximum(strength, _FLATTEST)) @ axes.T, gradient / self.size
+
+        sides = np.column_stack([self.outward, np.broadcast_to(_SIDES, (len(apparent), len(_SIDES)))])
+        self.rows = np.vstack([slopes.excess_by_x * span, self._circle_rows(sides) * movable])
+        self.circle_room = (
+            1 - (sides.conj() * apparent[:, None]).real / np.maximum(circles.radius, 1e-9)[:, None]
+        ).ravel()
+        self.limit_count = len(slopes.point.excess)
+        self.norms = np.linalg.norm(self.rows, axis=1)
+        self.working: Flags = np.append(prices.limits > 0, np.zeros(len(self.circle_room), bool))
+
+    def _circle_rows(self, directions: np.ndarray) -> Reals:
+        circles, count = self.slopes.model.problem.circles, directions.shape[1]
+        rows, row = np.zeros((directions.size, len(self.x))), np.arange(directions.size)
+        scaled = (directions / np.maximum(circles.radius, 1e-9)[:, None]).ravel()
+        rows[row, circles.p.repeat(count)], rows[row, circles.q.repeat(count)] = scaled.real, scaled.imag
+        return rows * self.span
+
+    def best(self, box: Interval, excess: Reals | None = None) -> Move | None:
+        """The model's optimum, or None if the linearised limits cannot hold in the box."""
+        excess = self.slopes.point.excess if excess is None else excess
+        # A limit that no setpoint moves needs no margin.
+        room = np.append(np.where(self.norms[: len(excess)] > 1e-6, -MARGIN, MARGIN) - excess, self.circle_room)
+        found = self._solve(self.hessian, self.gradient, self.rows, room, *self._bounds(box))
+        return None if found is None else self._move(found[0], 0.0, found[1] * self.size)
+
+    def least_violation(self, box: Interval) -> Move | None:
+        """The move that makes the worst excess smallest."""
+        point, (low, high), count = self.slopes.point, self._bounds(box), len(self.x)
+        reach = max(point.violation, 1e-6)
+        rows = np.column_stack([self.rows, np.where(np.arange(len(self.rows)) < self.limit_count, -reach, 0)])
+        room = np.append(-point.excess, self.circle_room)
+        hessian, gradient = 1e-4 * np.eye(count + 1), np.append(np.zeros(count), 1.0)
+        found = self._solve(hessian, gradient, rows, room, np.append(low, -0.1), np.append(high, 10))
+        return None if found is None else self._move(found[0][:count], max(found[0][count] * reach, 0), found[1] * 0)
+
+    def _bounds(self, box: Interval) -> tuple[Reals, Reals]:
+        return (box.low - self.x) / self.span, (box.high - self.x) / self.span
+
+    def _move(self, step: Reals, violation: float, duals: Reals) -> Move:
+        change = self.size * (self.gradient @ step + step @ self.hessian @ step / 2)
+        circles = duals[self.limit_count :].reshape(-1, 1 + len(_SIDES)).sum(axis=1)
+        return Move(
+            self.x + step * self.span, float(change), float(violation), Prices(duals[: self.limit_count], circles)
+        )
+
+    def _solve(
+        self, hessian: Reals, gradient: Reals, rows: Reals, room: Reals, low: Reals, high: Reals
+    ) -> tuple[Reals, Reals] | None:
+        """Few rows ever bind, so each enters only once a solution breaks it."""
+        free = high > low
+        step, norms = low.copy(), np.maximum(self.norms, 1e-6)
+        fixed = np.where(free, 0, low)
+        hessian, gradient, room_left = hessian[free][:, free], (gradient + hessian @ fixed)[free], room - rows @ fixed
+        while True:
+            working, duals = np.flatnonzero(self.working), np.zeros(len(room))
+            if free.any():
+                ends = np.append(high[free], room_left[working] / norms[working])
+                step[free], _, flag, details = daqp.solve(
+                    np.ascontiguousarray(hessian),
+                    gradient,
+                    np.ascontiguousarray(rows[working][:, free] / norms[working, None]),
+                    ends,
+                    np.append(low[free], np.full(len(working), -1e30)),
+                    primal_tol=1e-9,
+                    iter_limit=50 * len(ends),
+                )
+                if flag < 0:
+                    return None
+                duals[working] = np.maximum(details["lam"][free.sum() :], 0) / norms[working]
+            broken = (rows @ step - room) / norms
+            if (broken[working] > 1e-5).any():
+                return None
+            broken[working] = 0
+            worst = np.argsort(-broken)[:_ROWS_AT_ONCE]
+            if broken[worst].max(initial=0) <= 1e-9:
+                return step, duals
+            self.working[worst[broken[worst] > 1e-9]] = True

@@ -1,0 +1,155 @@
+"""The network's linear equations, torn into atoms and written so that they are well conditioned.
+
+The states are the nodes' voltages, then the currents in stiff elements (a switch's admittance can be 1e10), then the
+currents that cross from one atom's nodes into another's elements.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Complexes, Indices, Sparse
+from cosim.network.ports import GROUND
+from cosim.network.realform import real_matrix
+from cosim.opf.model import Model
+
+Atoms = Literal["auto", "bus"] | int | Indices
+
+_STIFF = 300.0  # times the feeder's power, per unit of voltage squared
+_NODES_TO_AN_AREA = 1500
+
+
+@dataclass(frozen=True)
+class TornGrid:
+    """All in real form, for changes of the states."""
+
+    equations: Sparse  # the first rows are the nodes' currents, to which the ports' are added
+    squares: Sparse  # half of |squares @ change|^2 is the objective's second-order part
+    lift: Sparse  # from the nodes' voltages to all states
+    state_atom: Indices  # also each equation's
+    square_atom: Indices
+    phasor_atom: Indices
+    convex: bool  # False when an element generates power, so that its losses have no convex model
+
+
+def bus_atoms(model: Model, atoms: Atoms) -> Indices:
+    nodes = np.bincount(model.grid.node_bus)
+    if isinstance(atoms, np.ndarray):
+        area = atoms[: len(nodes)]
+    elif atoms == "bus":
+        area = model.tree.rank
+    else:
+        count = int(np.clip(round(model.grid.node_count / _NODES_TO_AN_AREA), 2, 8)) if atoms == "auto" else atoms
+        area = model.tree.areas(model.tree.cuts_by_count(nodes.astype(float), count))
+    used = np.unique(area[nodes > 0])
+    return np.minimum(np.searchsorted(used, area), len(used) - 1)
+
+
+def tear(model: Model, atoms: Atoms) -> TornGrid:
+    key = "torn", atoms.tobytes() if isinstance(atoms, np.ndarray) else atoms
+    if key not in model.shared:
+        model.shared[key] = _tear(model, bus_atoms(model, atoms))
+    torn: TornGrid = model.shared[key]
+    return torn
+
+
+def _tear(model: Model, bus_atom: Indices) -> TornGrid:
+    grid, size = model.grid, model.grid.node_count
+    live = np.flatnonzero(grid.conductor_node != GROUND)
+    node, element, incidence = grid.conductor_node[live], grid.conductor_element[live], grid.incidence[live]
+    admittance, node_atom = grid.admittance[live][:, live], bus_atom[grid.node_bus]
+    atom = bus_atom[model.tree.deepest(element, grid.node_bus[node], int(element.max()) + 1)][element]
+
+    def row_atoms(matrix: Sparse) -> Indices:
+        entries = matrix.tocoo()
+        return bus_atom[model.tree.deepest(entries.row, grid.node_bus[entries.col], matrix.shape[0])]
+
+    modes, strength, mode_conductor = _stiff_modes(admittance, element, _STIFF * model.power_kva)
+    across = modes @ incidence
+    cut = atom != node_atom[node]
+    crossings, crossing = np.unique(atom[cut] * size + node[cut], return_inverse=True)
+    inner, total = size + len(strength), size + len(strength) + len(crossings)
+
+    def widened(matrix: Sparse) -> Sparse:
+        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], total))
+
+    # The conductors' voltages, with each stiff mode's share taken from its current.
+    stiff, crossed = np.arange(size, inner), np.arange(inner, total)
+    slack = widened(across.tocsr()) - _entries(1 / strength, stiff - size, stiff, (len(stiff), total))
+    terminals = widened(incidence) - modes.conj().T @ slack
+    row = node.copy()
+    row[cut] = inner + crossing
+    collect = _entries(np.ones(len(row)), row, np.arange(len(row)), (total, len(row))) @ admittance
+    joints = np.append(crossings % size, crossed), np.tile(crossed, 2)
+    equations = (
+        collect @ terminals
+        + _entries(np.ones(len(stiff)), stiff, stiff - size, (total, len(stiff))) @ slack
+        + _entries(np.repeat([1.0, -1.0], len(crossed)), *joints, (total, total))
+    )
+    lift = sparse.vstack([sparse.eye_array(size), sparse.diags_array(strength) @ across, collect[inner:] @ incidence])
+
+    roots, root_conductor, convex = _square_roots(model.dissipation[live][:, live], element, 1e-7 * model.power_kva)
+    own = model.squares.matrix.tocsr()
+    return TornGrid(
+        real_matrix(equations),
+        real_matrix(np.sqrt(2) * sparse.vstack([roots @ terminals, widened(own)])),
+        real_matrix(lift),
+        np.concatenate([node_atom, atom[mode_conductor], crossings // size]).repeat(2),
+        np.append(atom[root_conductor], row_atoms(own)).repeat(2),
+        row_atoms(model.gauges.table.matrix),
+        convex,
+    )
+
+
+def _entries(values: np.ndarray, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Sparse:
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+def _blocks(matrix: Sparse, element: Indices, larger_than: float) -> Iterator[tuple[Indices, Complexes]]:
+    """The elements' blocks that hold a large enough entry, stacked by size, with their conductors."""
+    entries, sizes = matrix.tocoo(), np.bincount(element)
+    starts, owner = np.cumsum(sizes) - sizes, element[entries.row]
+    wanted = np.bincount(owner[np.abs(entries.data) > larger_than], minlength=len(sizes)) > 0
+    for size in np.unique(sizes[wanted]):
+        chosen = wanted & (sizes == size)
+        mine = chosen[owner]
+        start = starts[owner[mine]]
+        dense = np.zeros((chosen.sum(), size, size), complex)
+        dense[(np.cumsum(chosen) - 1)[owner[mine]], entries.row[mine] - start, entries.col[mine] - start] = (
+            entries.data[mine]
+        )
+        yield starts[chosen][:, None] + np.arange(size), dense
+
+
+def _stacked_rows(found: list[tuple[Indices, Complexes]], width: int) -> tuple[Sparse, Indices]:
+    """Short dense rows over the given conductors as one matrix, and each row's first conductor."""
+    found = [(np.zeros((0, 1), np.intp), np.zeros((0, 1), complex)), *found]
+    starts = np.cumsum(np.concatenate([[0], *(np.full(len(at), at.shape[1]) for at, _ in found)]))
+    columns, values = (np.concatenate([part[k].ravel() for part in found]) for k in (0, 1))
+    return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, width)), columns[starts[:-1]]
+
+
+def _stiff_modes(admittance: Sparse, element: Indices, threshold: float) -> tuple[Sparse, np.ndarray, Indices]:
+    found, strengths = [], [np.zeros(0)]
+    for conductors, dense in _blocks(admittance, element, threshold):
+        _, strength, axes = np.linalg.svd(dense)
+        block, mode = np.nonzero(strength > threshold / 30)
+        found.append((conductors[block], axes[block, mode]))
+        strengths.append(strength[block, mode])
+    modes, conductor = _stacked_rows(found, len(element))
+    return modes, np.concatenate(strengths), conductor
+
+
+def _square_roots(dissipation: Sparse, element: Indices, noise: float) -> tuple[Sparse, Indices, bool]:
+    """Leaving out a faint mode only lowers the objective, so a bound stays valid."""
+    found, convex = [], True
+    for conductors, dense in _blocks(dissipation, element, noise):
+        strength, axes = np.linalg.eigh(dense)
+        floor = noise + 1e-13 * strength[:, -1:]
+        convex = convex and bool((strength > -floor).all())
+        block, mode = np.nonzero(strength > floor)
+        found.append((conductors[block], np.sqrt(strength[block, mode])[:, None] * axes[block, :, mode].conj()))
+    return *_stacked_rows(found, len(element)), convex
