@@ -14,6 +14,7 @@ from cosim.network.powerflow import PowerFlowError
 from cosim.opf.boxes import Boxes, EmptyBoxError
 from cosim.opf.discrete import find_dispatch
 from cosim.opf.outcome import Effort, Step, gap_percent
+from cosim.opf.problem import Problem
 from cosim.opf.propagation import Enclosure, recentre
 from cosim.opf.refinement import Refined
 from cosim.opf.relaxation import Relaxation, relax
@@ -43,7 +44,7 @@ class Search:
         self._tickets = itertools.count()
         self._waiting: list[tuple[float, int, _Solved | Boxes]] = []
         self._branched, self._logged = False, -np.inf
-        self._wait(certificate.bound, _Solved(relaxation, certificate))
+        self._wait(max(certificate.bound, _plain_bound(self.model.problem)), _Solved(relaxation, certificate))
         self.steps = [self._step("propagation")]
 
     @property
@@ -131,3 +132,11 @@ class Search:
 def _width(enclosure: Enclosure) -> float:
     weight = np.abs(enclosure.linear.current.by_residue).max(axis=(1, 2))
     return float(weight @ enclosure.remainder.residue.radius.sum(axis=1))
+
+
+def _plain_bound(problem: Problem) -> float:
+    """Losses and squares are never negative. This is exact where nothing need be curtailed."""
+    objective, decisions = problem.objective, problem.decisions
+    if objective.port_weight:
+        return -np.inf
+    return objective.constant + float(objective.linear @ np.where(objective.linear > 0, decisions.low, decisions.high))
