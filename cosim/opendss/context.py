@@ -1,0 +1,58 @@
+"""Making and releasing engine contexts. The bindings keep a few settings, and every context, for the whole process."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import opendssdirect
+from dss_python_backend import lib
+from dss_python_backend.events import EventCallbackManager
+
+_PROCESS_SETTINGS = threading.RLock()
+
+
+def new_context(scratch: Path) -> Any:
+    """A fresh engine that opens no window, runs no shell command and writes its files to `scratch`."""
+    with _staying_put():
+        dss = opendssdirect.dss.NewContext()
+    dss.Basic.AllowForms(False)
+    dss.Basic.AllowEditor(False)
+    dss.Basic.AllowDOScmd(False)
+    write_to(dss, scratch)
+    return dss
+
+
+def write_to(dss: Any, folder: Path) -> None:
+    with _staying_put():
+        dss.Basic.DataPath(str(folder))
+
+
+@contextmanager
+def _staying_put() -> Iterator[None]:
+    """Keeps the engine from moving the process to its own folder."""
+    with _PROCESS_SETTINGS:
+        basic = opendssdirect.dss.Basic
+        allowed, here = basic.AllowChangeDir(), Path.cwd()
+        basic.AllowChangeDir(False)
+        try:
+            yield
+        finally:
+            basic.AllowChangeDir(allowed)
+            if Path.cwd() != here:
+                os.chdir(here)
+
+
+def release(dss: Any) -> None:
+    """Frees the circuit now, and lets the garbage collector have the context.
+
+    The bindings' weak tables never drop a context, because their values refer to their keys.
+    """
+    util = dss._api_util
+    lib.ctx_DSS_ClearAll(util.ctx)
+    util.unregister_callbacks()
+    util.unregister_callbacks = lambda: None  # its finaliser would enter the context in the tables again
+    for table in (type(dss)._ctx_to_dss, type(util)._ctx_to_util, EventCallbackManager._ctx_to_manager):
+        table.pop(util.ctx, None)

@@ -1,0 +1,189 @@
+"""One OpenDSS circuit, in a context of its own."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from dss import DSSException
+
+from cosim.errors import InputError
+from cosim.opendss import context, paths
+from cosim.opendss.native import Native
+from cosim.opendss.script import ScriptRunner
+
+TOLERANCE = 1e-11
+MOST_ITERATIONS = 500
+_LOOSER_TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7)
+_CONTROL_LIMIT = 485
+_CONTROLS_OFF = -1
+_SNAPSHOT = 0
+
+
+class EngineError(RuntimeError):
+    """OpenDSS refused a command."""
+
+
+class NotConverged(EngineError):
+    """OpenDSS found no solution."""
+
+
+class ControlsHunt(NotConverged):
+    """The feeder's controls never came to rest."""
+
+
+class Engine:
+    """Use `Engine.open`, in a `with` statement. `dss` is the opendssdirect context."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._scratch = Path(tempfile.mkdtemp(prefix="cosim-"))
+        self.dss: Any = context.new_context(self._scratch)
+        self._finalise = weakref.finalize(self, _release, self.dss, self._scratch)
+        self.native = Native(self.dss)
+        self._scripts = ScriptRunner(self.dss, self._scratch, path.parent)
+
+    @classmethod
+    def open(cls, feeder: Path | str, commands: Sequence[str] = (), *, solve: bool = True) -> Self:
+        """Compiles the feeder, runs the user's commands and solves the base case, with the feeder's own controls."""
+        engine = cls(_master_file(Path(feeder)))
+        try:
+            engine._compile(commands)
+            if solve:
+                engine.solve_base_case()
+        except BaseException:
+            engine.close()
+            raise
+        return engine
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._finalise()
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the feeder has read, the master first."""
+        return tuple(self._scripts.files)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self._scripts.warnings))
+
+    @property
+    def in_snapshot_mode(self) -> bool:
+        return bool(self.dss.Solution.Mode() == _SNAPSHOT)
+
+    @property
+    def controls_are_off(self) -> bool:
+        return bool(self.dss.Solution.ControlMode() == _CONTROLS_OFF)
+
+    def run(self, *commands: str) -> None:
+        """Runs commands that this project wrote, as they are."""
+        for command in commands:
+            try:
+                self.dss.Text.Command(command)
+            except DSSException as error:
+                raise EngineError(f"OpenDSS refused `{command}`: {error.args[-1]}") from None
+
+    def run_script(self, path: Path | str) -> None:
+        """Runs a user's file, with the same care as the feeder. Raises InputError."""
+        self._scripts.run_file(Path(path).resolve())
+
+    def run_user_commands(self, text: str, where: str) -> None:
+        """Runs a user's commands, with the same care as the feeder. An InputError starts with `where`."""
+        self._scripts.run_text(text, where)
+
+    def solve(self, controls: bool = True) -> None:
+        """Solves the present instant. Without `controls`, taps and banks stay where they are."""
+        solution = self.dss.Solution
+        mode = solution.ControlMode()
+        if not controls:
+            solution.ControlMode(_CONTROLS_OFF)
+        try:
+            self._solve()
+        finally:
+            if not controls:
+                solution.ControlMode(mode)
+
+    def solve_base_case(self) -> None:
+        """Solves with the feeder's controls. A failure is the input's fault, so it raises InputError."""
+        try:
+            self.solve()
+        except ControlsHunt:
+            raise InputError(
+                f"{self.path}: the feeder's controls did not come to rest in {MOST_ITERATIONS} rounds. Widen the band "
+                'of the RegControl or CapControl that hunts, or add "Set ControlMode=Off" to the study\'s commands.'
+            ) from None
+        except EngineError as error:
+            raise InputError(
+                f"{self.path}: {error}. Look for a load far beyond what the feeder can carry, a wrong kV rating or a "
+                'part with no path to earth; "Set LoadMult=0.5" in the study\'s commands shows whether it is the load.'
+            ) from None
+
+    def _compile(self, commands: Sequence[str]) -> None:
+        self._scripts.run_file(self.path, stay=True)
+        if not self.dss.Basic.NumCircuits():
+            raise InputError(f"{self.path}: it defines no circuit. Name the master file, the one with `New Circuit`.")
+        self.run(f"Set Mode=Snapshot MaxIterations={MOST_ITERATIONS} MaxControlIter={MOST_ITERATIONS}")
+        self.run(f"Set Tolerance={TOLERANCE}")
+        for k, command in enumerate(commands):
+            self._scripts.run_text(command, f"commands[{k}], run after {self.path.name}")
+        if not self.dss.Basic.NumCircuits():
+            raise InputError(f"{self.path}: the study's commands leave no circuit. Remove the `Clear` from them.")
+        solution = self.dss.Solution
+        solution.Convergence(min(solution.Convergence(), TOLERANCE))
+
+    def _solve(self) -> None:
+        solution = self.dss.Solution
+        if self._attempt():
+            return
+        # Where a part of the circuit floats, rounding alone can keep the steps above a tight tolerance.
+        asked = solution.Convergence()
+        try:
+            for tolerance in _LOOSER_TOLERANCES:
+                solution.Convergence(max(tolerance, asked))
+                if self._is_finite() and self._attempt():
+                    self._scripts.warnings.append(f"OpenDSS converged only to a tolerance of {tolerance:g}.")
+                    return
+        finally:
+            solution.Convergence(asked)
+        self.dss.YMatrix.SolutionInitialized(False)  # so that the next solve does not start from this one
+        raise NotConverged("OpenDSS's power flow did not converge")
+
+    def _attempt(self) -> bool:
+        solution = self.dss.Solution
+        try:
+            # In a time mode, Solve would advance the clock.
+            self.dss.Text.Command("Solve") if self.in_snapshot_mode or not solution.StepSize() else solution.SolveSnap()
+        except DSSException as error:
+            if error.args[0] == _CONTROL_LIMIT:
+                self.dss.Text.Command("Get Mode")  # any command lifts the engine's refusal to solve again
+                raise ControlsHunt("the feeder's controls did not come to rest") from None
+            raise NotConverged(f"OpenDSS could not solve the circuit: {' '.join(error.args[-1].split())}") from None
+        return bool(solution.Converged()) and self._is_finite()
+
+    def _is_finite(self) -> bool:
+        return bool(np.isfinite(self.native.node_volts()).all())
+
+
+def _master_file(path: Path) -> Path:
+    folder = Path.cwd()
+    found = path.resolve() if path.exists() else paths.locate(folder, str(path))
+    if found is None:
+        raise InputError(f"{path}: there is no such feeder file. {paths.suggestion(folder, str(path))}")
+    if found.is_dir():
+        raise InputError(f"{path}: this is a folder. Name the feeder's master .dss file.")
+    return found
+
+
+def _release(dss: Any, scratch: Path) -> None:
+    context.release(dss)
+    shutil.rmtree(scratch, ignore_errors=True)

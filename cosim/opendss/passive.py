@@ -1,0 +1,144 @@
+"""Reads the linear elements and the sources, in siemens and amperes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Complexes, Flags, Indices, Reals, Sparse
+from cosim.opendss.native import Batch, Native
+
+SOURCES = ("vsource", "isource")
+TRANSFORMERS = ("transformer", "autotrans")
+KINDS = (*SOURCES, "line", *TRANSFORMERS, "capacitor", "reactor", "fault", "gictransformer")
+# By OpenDSS's number for the unit: none, mi, kft, km, m, ft, in, cm, mm.
+_KM = np.array([1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6])
+_DELTA = 1
+
+
+def starts_of(counts: Indices) -> Indices:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
+
+
+def spread(counts: Indices) -> tuple[Indices, Indices]:
+    """For counts (2, 1): the owners (0, 0, 1) and the places (0, 1, 0)."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - starts_of(counts)[owner]
+
+
+def blocks(sizes: Indices, by_column: Complexes) -> Sparse:
+    """The block-diagonal matrix of primitive admittances."""
+    element, _ = spread(sizes)
+    column, row = spread(sizes[element])
+    rows, count = starts_of(sizes)[element[column]] + row, len(element)
+    return sparse.csc_array((by_column, rows, starts_of(sizes[element])), shape=(count, count)).tocsr()
+
+
+@dataclass(frozen=True)
+class Windings:
+    """A row for each phase of each winding of each transformer."""
+
+    element: Indices
+    winding: Indices  # from 0
+    phase: Indices
+    plus: Indices  # conductors
+    minus: Indices
+    kv: Reals
+    normal_a: Reals  # in the line conductor
+    emergency_a: Reals
+
+
+class Passive:
+    """The enabled elements of KINDS, in that order."""
+
+    def __init__(self, native: Native) -> None:
+        self._native = native
+        self.batches = {kind: native.batch(kind).enabled() for kind in KINDS}
+        self.all = Batch([handle for batch in self.batches.values() for handle in batch.handles])
+        self.kind = np.repeat(np.arange(len(KINDS)), [len(batch) for batch in self.batches.values()])
+        self.width, self.terminals = self.all.counts("NumConductors"), self.all.counts("NumTerminals")
+        self.phases = self.all.counts("NumPhases")
+        self.sizes = self.width * self.terminals
+        self.first = starts_of(self.sizes)
+        self.element, place = spread(self.sizes)
+        self.terminal, self.position = np.divmod(place, self.width[self.element])
+        self.admittance_s = blocks(self.sizes, self.all.admittances_s())
+
+    def of(self, *kinds: str) -> Flags:
+        return np.isin(self.kind, [KINDS.index(kind) for kind in kinds])
+
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{kind}.{name}".lower() for kind, batch in self.batches.items() for name in batch.names)
+
+    def counts_as_loss(self) -> Flags:
+        counted = ~self.of(*SOURCES)
+        counted[counted] = ~self.all.take(counted).is_shunt()
+        return np.asarray(counted & ~self.of("fault"))
+
+    def source_currents_a(self, conductor_volts: Complexes) -> Complexes:
+        """Norton currents: what the admittance alone would draw, less what the engine says flows."""
+        flowing = self.all.take(self.of(*SOURCES)).currents_a()
+        norton = np.zeros(len(conductor_volts), complex)
+        norton[: len(flowing)] = self.admittance_s[: len(flowing)] @ conductor_volts - flowing
+        return norton
+
+    @cached_property
+    def is_closed(self) -> Flags:
+        """By conductor. The engine leaves an open one nothing but a token admittance to earth."""
+        entries = self.admittance_s.tocoo()
+        return np.bincount(entries.row[(entries.row != entries.col) & (entries.data != 0)], minlength=self.first[-1]) > 0
+
+    def series_pairs(self) -> Indices:
+        """The two ends of each closed conductor of the two-terminal elements, sources and transformers aside."""
+        plain = (self.terminals == 2) & ~self.of(*SOURCES, *TRANSFORMERS)
+        near = np.flatnonzero(plain[self.element] & (self.terminal == 0))
+        pairs = np.column_stack([near, near + self.width[self.element[near]]])
+        return pairs[self.is_closed[pairs].all(axis=1)]
+
+    @cached_property
+    def windings(self) -> Windings:
+        elements = np.flatnonzero(self.of(*TRANSFORMERS))
+        unit, winding = spread(self.terminals[elements])
+        kv, kva = (self._by_winding("real_arrays", name) for name in ("kVs", "kVAs"))
+        delta = self._by_winding("integer_arrays", "Conns") == _DELTA
+        row, phase = spread(self.phases[elements][unit])
+        element = elements[unit[row]]
+        phases, width = self.phases[element], self.width[element]
+        start = self.first[element] + winding[row] * width
+        far_end = np.where(self.of("autotrans")[element], phase + phases, width - 1)
+        minus = np.where(delta[row] & (phases > 1), (phase + 1) % np.maximum(phases, 3), far_end)
+        # NormHkVA and EmergHkVA rate the first winding; the others are allowed the same overload.
+        share = (kva / kv / kva[winding == 0][unit])[row] / np.where(phases > 1, phases / np.sqrt(3), 1)
+        normal, emergency = (
+            share * np.concatenate([self.batches[kind].reals(name) for kind in TRANSFORMERS])[unit[row]]
+            for name in ("NormHkVA", "EmergHkVA")
+        )
+        return Windings(element, winding[row], phase, start + phase, start + minus, kv[row], normal, emergency)
+
+    def _by_winding(self, reader: str, name: str) -> Reals:
+        number = self._native.property_number
+        return np.concatenate([getattr(self.batches[kind], reader)(number(kind, name)) for kind in TRANSFORMERS])
+
+    def ratings_a(self, emergency: bool) -> Reals:
+        """By conductor; infinite where there is none. A reactor's or a capacitor's default says nothing of it."""
+        name = "EmergAmps" if emergency else "NormAmps"
+        by_element = np.zeros(len(self.kind))
+        by_element[self.of("line")] = self.batches["line"].reals(name)
+        for kind in ("reactor", "capacitor"):
+            batch = self.batches[kind]
+            given = batch.was_set(self._native.property_number(kind, "NormAmps")) & ~batch.is_shunt()
+            by_element[self.of(kind)] = np.where(given, np.maximum(batch.reals(name), batch.reals("NormAmps")), 0)
+        rating = by_element[self.element]
+        rating[self.windings.plus] = self.windings.emergency_a if emergency else self.windings.normal_a
+        return np.where(rating > 0, rating, np.inf)
+
+    def lengths_km(self) -> Reals:
+        """By element. A line without units has those of its line code; failing that it is in km, as in OpenDSS."""
+        lines, codes = self.batches["line"], self._native.batch("linecode")
+        units = lines.integers("Units").copy()
+        code_units = dict(zip(codes.names, codes.integers("Units").tolist(), strict=True))
+        units[units == 0] = [code_units.get(code, 0) for code in lines.take(units == 0).texts("LineCode")]
+        length = np.zeros(len(self.kind))
+        length[self.of("line")] = np.abs(lines.reals("Length")) * _KM[units]
+        return length
