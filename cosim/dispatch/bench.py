@@ -1,0 +1,186 @@
+"""Tries setpoints in OpenDSS, and measures what they do."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from cosim.arrays import Complexes
+from cosim.dispatch.binding import Binding
+from cosim.dispatch.limits import Violation
+from cosim.dispatch.reading import Reading
+from cosim.dispatch.resources import own_names, own_resource
+from cosim.dispatch.resources.base import Resource
+from cosim.dispatch.resources.injector import Injector
+from cosim.dispatch.setpoints import Excess, Setpoint, by_resource
+from cosim.network.feeder import Feeder
+from cosim.network.ports import across
+from cosim.network.powerflow import port_power
+from cosim.opendss.replay import Replayer, script
+from cosim.opendss.replay_edits import Demand, Edit, Injection
+from cosim.opendss.replay_freeze import controls_inverters, frozen_commands
+from cosim.opendss.replay_meter import Meter, drawn_kva
+
+SNAPSHOT = ("Set Mode=Snapshot",)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """Rows of setpoints, and the resources that they name. A resource with no row stays as in the base case."""
+
+    rows: Sequence[Setpoint]
+    resources: Mapping[str, Resource]
+
+    @cached_property
+    def parts(self) -> list[tuple[Resource, list[Setpoint]]]:
+        return [(self.resources[name], rows) for name, rows in by_resource(self.rows).items()]
+
+    def edits(self) -> list[Edit]:
+        return [edit for resource, rows in self.parts for edit in resource.edits(rows)]
+
+    def out_of_range(self) -> list[Excess]:
+        return [excess for resource, rows in self.parts for excess in resource.out_of_range(rows)]
+
+
+@dataclass(frozen=True)
+class Case:
+    """One solved state of the circuit, as OpenDSS measured it."""
+
+    dispatch: Dispatch
+    reading: Reading
+    objective: float
+    violations: list[Violation]
+    edits: Sequence[Edit] = ()
+    misses: list[str] = field(default_factory=list)  # the devices that did not follow their setpoints
+
+    @property
+    def holds(self) -> bool:
+        return not self.violations and not self.misses
+
+
+def measure(binding: Binding, meter: Meter, dispatch: Dispatch, edits: Sequence[Edit] = ()) -> Case:
+    """The state that the meter's engine has solved."""
+    rows = by_resource(dispatch.rows)
+    parts = [(resource, rows.get(resource.name) or resource.base_setpoints()) for resource in binding.resources]
+    reading = Reading(
+        binding.watch,
+        meter.state(),
+        meter.currents_a(),
+        running_cost=sum(resource.cost_per_kwh * resource.delivered_kw(own) for resource, own in parts),
+        curtailed_kw=sum(resource.curtailed_kw(own) for resource, own in parts),
+    )
+    violations = [violation for check in binding.checks for violation in check.violations(reading)]
+    misses = _misses(meter, binding.feeder, edits, reading.state.v_pu)
+    return Case(dispatch, reading, float(binding.goal.measure(reading, binding.terms)), violations, edits, misses)
+
+
+def _misses(meter: Meter, feeder: Feeder, edits: Sequence[Edit], v_pu: Complexes) -> list[str]:
+    """Reads each power back, and holds it against what was asked."""
+    asked = {edit.element: -complex(edit.p_kw, edit.q_kvar) for edit in edits if isinstance(edit, Injection)}
+    asked |= _drawn_by_loads(feeder, [edit for edit in edits if isinstance(edit, Demand)], v_pu)
+    wanted, found = np.array(list(asked.values()), complex), drawn_kva(meter.engine, list(asked))
+    wrong = ~(np.abs(found - wanted) <= 1e-4 * (1 + np.abs(wanted)))
+    return [
+        f"In OpenDSS {name} draws {a.real:.6g} kW and {a.imag:.6g} kvar, not the {b.real:.6g} and {b.imag:.6g} asked."
+        for name, a, b, missed in zip(asked, found, wanted, wrong, strict=True)
+        if missed
+    ]
+
+
+def _drawn_by_loads(feeder: Feeder, demands: Sequence[Demand], v_pu: Complexes) -> dict[str, complex]:
+    if not demands:
+        return {}
+    rows = {load.name: load.ports for load in feeder.equipment.loads}
+    counts = np.array([len(rows[demand.element]) for demand in demands])
+    ports = feeder.ports.take(np.array([port for demand in demands for port in rows[demand.element]]))
+    nominal = np.repeat([complex(demand.p_kw, demand.q_kvar) for demand in demands] / counts, counts)
+    drawn = port_power(ports, nominal, across(ports.plus, ports.minus, len(v_pu)) @ v_pu)[0]
+    totals = np.add.reduceat(drawn, np.cumsum(counts) - counts)
+    return dict(zip((demand.element for demand in demands), totals.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class Bench:
+    """One instant: its base case, and the engine that replays dispatches of it. A replay may raise NotConverged."""
+
+    binding: Binding
+    replayer: Replayer
+    base: Case
+    frozen: tuple[str, ...]  # the commands that put the controls where the base case left them
+    pinned: tuple[Resource, ...]  # inverters that only their controller holds at the base case's power
+    controls_act: bool
+    instant: Sequence[str]  # the commands that bring plain OpenDSS to this instant
+
+    @classmethod
+    def of(
+        cls,
+        binding: Binding,
+        replayer: Replayer | None = None,
+        meter: Meter | None = None,
+        instant: Sequence[str] | None = None,
+    ) -> Self:
+        """The binding's engine must hold the solved base case, and `meter` reads it.
+
+        Replays run in that engine too, unless `replayer` has another one, at the same instant.
+        """
+        engine, feeder = binding.site.engine, binding.feeder
+        replayer = replayer or Replayer(engine, feeder)
+        meter = meter or (replayer.meter if replayer.engine is engine else Meter(engine, feeder))
+        base = measure(binding, meter, Dispatch([], binding.by_name))
+        frozen = frozen_commands(engine, feeder)
+        controlled = bool(frozen) or controls_inverters(engine)
+        instant = (SNAPSHOT if engine.in_snapshot_mode else ()) if instant is None else instant
+        return cls(binding, replayer, base, frozen, _pinned(binding), controlled and not engine.controls_are_off, instant)
+
+    def dispatch(self, rows: Sequence[Setpoint]) -> Dispatch:
+        return Dispatch(rows, self.binding.by_name)
+
+    def replay(self, dispatch: Dispatch) -> Case:
+        """With the controls frozen where the base case left them."""
+        return self._solve(dispatch, [*self._pins(dispatch), *dispatch.edits()], controls=False)
+
+    def replay_live(self, frozen: Case) -> Case:
+        """The same dispatch, with the controls that it does not take over free to act."""
+        return self._solve(frozen.dispatch, frozen.dispatch.edits(), controls=True) if self.controls_act else frozen
+
+    def trip_step_pu(self, frozen: Case) -> np.ndarray | None:
+        """How each measured voltage moves if all generation trips, straight after `frozen` was replayed."""
+        with self.replayer.generation_tripped() as any_generation:
+            if not any_generation:
+                return None
+            self.replayer.engine.solve(controls=False)
+            tripped = np.abs(self.binding.watch.measured.at(self.replayer.meter.state().v_pu))
+        return np.asarray(tripped - frozen.reading.magnitudes_pu)
+
+    def script(self, frozen: Case) -> str:
+        return script(self.instant, self.frozen, frozen.edits)
+
+    def hold(self, frozen: Case) -> None:
+        """Puts a dispatch that was replayed earlier back on the circuit, unless it is still there."""
+        if self.replayer.applied != list(frozen.edits):
+            self.replayer.apply(self.frozen, frozen.edits)
+
+    def release_controls(self, frozen: Case) -> Case:
+        """Lets the controls act on whatever the engine holds."""
+        if not self.controls_act:
+            return frozen
+        self.replayer.engine.solve()
+        return measure(self.binding, self.replayer.meter, frozen.dispatch)
+
+    def _pins(self, dispatch: Dispatch) -> list[Edit]:
+        named = {row.resource for row in dispatch.rows}
+        return [edit for unit in self.pinned if unit.name not in named for edit in unit.edits(unit.base_setpoints())]
+
+    def _solve(self, dispatch: Dispatch, edits: Sequence[Edit], controls: bool) -> Case:
+        made = self.replayer.apply(self.frozen, edits)
+        self.replayer.engine.solve(controls)
+        return measure(self.binding, self.replayer.meter, dispatch, made)
+
+
+def _pinned(binding: Binding) -> tuple[Resource, ...]:
+    if not controls_inverters(binding.site.engine):
+        return ()
+    names = [name for name in own_names(binding.site) if name.startswith(("generator.", "pv.", "storage."))]
+    return tuple(unit for name in names if isinstance(unit := own_resource(binding.site, name), Injector))

@@ -1,0 +1,127 @@
+"""A study bound to its feeder at one instant: the optimiser's problem, and the way from its answer to setpoints."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cosim.arrays import Reals
+from cosim.dispatch.draft import Draft, Label
+from cosim.dispatch.limits import Check, Setting, checks_of
+from cosim.dispatch.objectives import GOALS, Goal, Terms
+from cosim.dispatch.resources import find_resources
+from cosim.dispatch.resources.base import Resource, Site
+from cosim.dispatch.resources.injector import Injector
+from cosim.dispatch.setpoints import DECIMALS, Setpoint
+from cosim.dispatch.watch import Watch, watch_of
+from cosim.network.feeder import Feeder
+from cosim.opendss.engine import Engine
+from cosim.opf.problem import Problem
+from cosim.study import Problems, Study
+from cosim.study.schema import where
+
+
+@dataclass(frozen=True)
+class Binding:
+    """`problem.limits[k]` is `checks[k].limit`. To narrow ranges, replace `problem` by one with other decisions."""
+
+    site: Site
+    resources: tuple[Resource, ...]
+    watch: Watch
+    terms: Terms
+    checks: tuple[Check, ...]
+    problem: Problem
+    decisions: Mapping[Label, int]
+
+    @property
+    def study(self) -> Study:
+        return self.site.study
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.site.feeder
+
+    @property
+    def goal(self) -> Goal:
+        return GOALS[self.study.minimize]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.site.warnings, *self.watch.warnings)
+
+    @property
+    def not_modelled(self) -> tuple[str, ...]:
+        """What is only approximated in the problem. A device that a resource replaces is no longer among it."""
+        replaced = {unit.element for unit in self.resources if isinstance(unit, Injector)}
+        return tuple(text for text in self.feeder.not_modelled if text.split(" ")[0].lower() not in replaced)
+
+    @cached_property
+    def by_name(self) -> dict[str, Resource]:
+        return {resource.name: resource for resource in self.resources}
+
+    def setpoints(self, x: Reals) -> list[Setpoint]:
+        """The rows for the decisions `x`, with the digits that are written and replayed."""
+        values = rounded(self.problem, x).tolist()
+
+        def rows(resource: Resource) -> list[Setpoint]:
+            return resource.setpoints(lambda phases, what: values[self.decisions[Label(resource.name, phases, what)]])
+
+        return [row for resource in self.resources for row in rows(resource)]
+
+
+def bind(
+    study: Study,
+    feeder: Feeder,
+    engine: Engine,
+    *,
+    price_per_kwh: float | None = None,
+    available: Mapping[str, float] | None = None,
+    limit_by_charge: bool = True,
+    watch: Watch | None = None,
+) -> Binding:
+    """Raises InputError with every name that does not match. `watch` may come from another instant's binding."""
+    site, problems = Site(study, feeder, engine, available or {}, limit_by_charge), Problems()
+    price_per_kwh = study.prices.import_per_kwh if price_per_kwh is None else price_per_kwh
+    if price_per_kwh is None and study.minimize == "cost":
+        problems.add(f"{where(study, 'prices.import_per_kwh')}: the cost needs a price. Add one here.")
+    resources = find_resources(site, problems)
+    watch = watch or watch_of(study, feeder, resources, problems)
+    problems.raise_any()
+    return _pose(site, resources, watch, Terms(study.voltage.target_pu, price_per_kwh or 0.0))
+
+
+def _pose(site: Site, resources: Sequence[Resource], watch: Watch, terms: Terms) -> Binding:
+    draft = Draft(site.feeder)
+    for resource in resources:
+        resource.declare(draft)
+    grid, (ports, gain) = draft.grid(), draft.ports()
+    checks = checks_of(Setting(site.study, watch, grid, ports, draft.taps))
+    problem = Problem(
+        grid=grid,
+        ports=ports,
+        port_gain=gain,
+        decisions=draft.decisions(),
+        objective=GOALS[site.study.minimize].state(draft, watch, terms),
+        limits=tuple(check.limit for check in checks),
+        start_v_pu=site.feeder.v_pu,
+        circles=draft.circles(),
+        taps=tuple(draft.taps),
+    )
+    return Binding(site, tuple(resources), watch, terms, checks, problem, draft.index)
+
+
+def rounded(problem: Problem, x: Reals) -> Reals:
+    """`x` with few digits, and still within its ranges and ratings and on its levels."""
+    decisions, circles, digit = problem.decisions, problem.circles, 10.0**-DECIMALS
+    low, high = decisions.low, decisions.high
+    exact = np.clip(x, low, high)
+    short = np.round(exact, DECIMALS)
+    outside = np.hypot(short[circles.p], short[circles.q]) > circles.radius
+    pair = np.concatenate([circles.p[outside], circles.q[outside]])
+    short[pair] = np.trunc(exact[pair] / digit) * digit
+    short = np.round(short + digit * ((short < low).astype(float) - (short > high)), DECIMALS)
+    short = np.where((low <= short) & (short <= high), short, exact)  # a range may hold no short number
+    for decision, levels in decisions.levels.items():
+        short[decision] = levels[np.abs(levels - exact[decision]).argmin()]
+    return np.asarray(short + 0.0, float)

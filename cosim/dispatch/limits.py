@@ -1,0 +1,160 @@
+"""The limits. Each gives the optimiser its rows, measures the same rows in OpenDSS, and names them for the user."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Indices, Reals, Sparse
+from cosim.dispatch.objectives import phasors
+from cosim.dispatch.reading import Reading
+from cosim.dispatch.watch import Watch
+from cosim.network.feeder import Feeder
+from cosim.network.grid import Grid
+from cosim.network.ports import GROUND, Ports
+from cosim.opf.problem import Limit, MagnitudeLimit, Phasors, PowerLimit, RatioLimit, Tap
+from cosim.study import Study
+
+TOLERANCE = 1e-6  # per unit, or share of a rating
+
+
+class Violation(NamedTuple):
+    limit: str
+    where: str
+    phase: str
+    value: float
+    bound: float
+    excess: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the limits are stated on: the problem's network, and the names in the feeder."""
+
+    study: Study
+    watch: Watch
+    grid: Grid
+    ports: Ports
+    taps: Sequence[Tap]
+
+
+@dataclass(frozen=True)
+class Check:
+    """low <= measure(reading) <= high, row by row."""
+
+    name: str
+    unit: str
+    low: float
+    high: float
+    limit: Limit
+    measure: Callable[[Reading], Reals]
+    label: Callable[[int], tuple[str, str]]  # a row's place and phase
+    tolerance: float = TOLERANCE
+
+    def violations(self, reading: Reading) -> list[Violation]:
+        """The worst row of each place and phase that is beyond the limit."""
+        values = self.measure(reading)
+        bounds = np.clip(values, self.low, self.high)
+        excess = np.abs(values - bounds)
+        worst: dict[tuple[str, str], Violation] = {}
+        for row in np.flatnonzero(excess > self.tolerance).tolist():
+            label = self.label(row)
+            if label not in worst or worst[label].excess < excess[row]:
+                numbers = float(values[row]), float(bounds[row]), float(excess[row])
+                worst[label] = Violation(self.name, *label, *numbers, self.unit)
+        return list(worst.values())
+
+
+def _voltage(setting: Setting) -> Check | None:
+    low, high = setting.study.voltage.min_pu, setting.study.voltage.max_pu
+    measured, names = setting.watch.measured, setting.watch.feeder.buses.names
+    limit = MagnitudeLimit(phasors(measured.matrix), np.full(len(measured), low), np.full(len(measured), high))
+
+    def label(row: int) -> tuple[str, str]:
+        return names[measured.bus[row]], measured.phase[row]
+
+    return Check("voltage", "pu", low, high, limit, lambda reading: reading.magnitudes_pu, label)
+
+
+def _unbalance(setting: Setting) -> Check | None:
+    watch, most = setting.watch, setting.study.voltage.max_unbalance
+    if most is None or not len(buses := watch.three_phase_buses):
+        return None
+    positive, negative = (phasors(sequence @ watch.measured.matrix) for sequence in watch.sequences)
+    limit, names = RatioLimit(negative, positive, np.full(len(buses), most)), watch.feeder.buses.names
+    return Check("unbalance", "pu", 0.0, most, limit, lambda reading: reading.unbalance, lambda k: (names[buses[k]], ""))
+
+
+def _loading(setting: Setting) -> Check | None:
+    watch, feeder = setting.watch, setting.watch.feeder
+    rows = np.flatnonzero(watch.limited[setting.grid.conductor_element] & np.isfinite(watch.rating_a))
+    if not len(rows):
+        return None
+    scale = sparse.diags_array(feeder.conductors.base_a[rows] / watch.rating_a[rows])
+    shares = _currents(setting.grid, scale @ _avoiding_taps(setting, rows))
+    limit = MagnitudeLimit(shares, np.zeros(len(rows)), np.ones(len(rows)))
+
+    def measure(reading: Reading) -> Reals:
+        return reading.currents_a[rows] / watch.rating_a[rows]
+
+    return Check("loading", "of rating", 0.0, 1.0, limit, measure, lambda row: _conductor_label(feeder, rows[row]))
+
+
+def _import(setting: Setting) -> Check | None:
+    if setting.study.source.import_kw is None:
+        return None
+    (low, high), grid, feeder = setting.study.source.import_kw, setting.grid, setting.watch.feeder
+    rows = np.flatnonzero(feeder.elements.is_source[grid.conductor_element] & (grid.conductor_node != GROUND))
+    limit = PowerLimit(phasors(grid.incidence[rows]), _currents(grid, -_selection(rows, grid)), low, high)
+    tolerance = TOLERANCE * max(float(np.abs(feeder.ports.nominal_kva).sum()), 1.0)
+
+    def measure(reading: Reading) -> Reals:
+        return np.array([reading.state.import_kw])
+
+    return Check("import", "kW", low, high, limit, measure, lambda row: ("source", ""), tolerance)
+
+
+_KINDS = (_voltage, _unbalance, _loading, _import)
+
+
+def checks_of(setting: Setting) -> tuple[Check, ...]:
+    return tuple(check for kind in _KINDS if (check := kind(setting)))
+
+
+def _conductor_label(feeder: Feeder, conductor: int) -> tuple[str, str]:
+    node = feeder.conductors.node[conductor]
+    element = feeder.elements.names[feeder.grid.conductor_element[conductor]]
+    return element, "" if node == GROUND else feeder.nodes.letter[node]
+
+
+def _selection(conductors: Indices, grid: Grid) -> Sparse:
+    count = len(conductors)
+    return sparse.csr_array((np.ones(count), conductors, np.arange(count + 1)), (count, len(grid.conductor_node)))
+
+
+def _currents(grid: Grid, weights: Sparse) -> Phasors:
+    """Sums of the currents into conductors."""
+    return Phasors((weights @ grid.admittance @ grid.incidence).tocsr(), -(weights @ grid.source_current))
+
+
+def _avoiding_taps(setting: Setting, conductors: Indices) -> Sparse:
+    """Each conductor's current as a sum of currents whose admittances no tap changes.
+
+    A tapped transformer's is what the other elements on its node return. Where a port or another tap shares the node
+    there is no such sum: the row is left empty, and only the replay checks that conductor.
+    """
+    grid = setting.grid
+    weights = _selection(conductors, grid)
+    tapped = np.isin(grid.conductor_element, grid.conductor_element[[tap.plus for tap in setting.taps]])
+    if not tapped[conductors].any():
+        return weights
+    incidence = grid.incidence
+    clear = incidence.T @ tapped.astype(float) == 1
+    ends = np.concatenate([setting.ports.plus, setting.ports.minus])
+    clear[ends[ends != GROUND]] = False
+    moving, fixed = sparse.diags_array(tapped.astype(float)), sparse.diags_array(1.0 - tapped)
+    others = weights @ moving @ incidence @ sparse.diags_array(clear.astype(float)) @ incidence.T
+    return ((weights - others) @ fixed).tocsr()

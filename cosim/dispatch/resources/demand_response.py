@@ -1,0 +1,90 @@
+"""Flexible loads. A load that sheds power keeps its dependence on the voltage."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from cosim import study
+from cosim.dispatch.draft import Draft, Label
+from cosim.dispatch.resources.base import Resource, Site, Value
+from cosim.dispatch.setpoints import DECIMALS, Excess, Setpoint, excess, given, or_else
+from cosim.opendss.replay_edits import Demand, Edit
+from cosim.opendss.replay_meter import Observed, growth_factor
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexibleLoad(Resource):
+    quantities = ("shed_kw", "p_kw", "q_kvar")
+
+    ports: range
+    nominal_kva: complex  # at nominal voltage, after multipliers and shapes
+    max_shed_kw: float
+    kvar_per_kw: float  # what goes with each kW that is shed
+    growth: float
+    max_kwh_per_day: float | None = None
+
+    def declare(self, draft: Draft) -> None:
+        shed = draft.decide(Label(self.name, "", "shed"), 0.0, self.max_shed_kw, 0.0)
+        draft.cost_per_kwh[shed] = self.cost_per_kwh
+        draft.curtails[shed] = 1.0
+        for port in self.ports:
+            draft.draw(port, shed, -complex(1, self.kvar_per_kw) / len(self.ports))
+
+    def setpoints(self, value: Value) -> list[Setpoint]:
+        return [Setpoint(self.name, shed_kw=value("", "shed"))]
+
+    def base_setpoints(self) -> list[Setpoint]:
+        return [Setpoint(self.name, shed_kw=0.0)]
+
+    def edits(self, rows: Sequence[Setpoint]) -> list[Edit]:
+        row, shed_kw = rows[0], self.delivered_kw(rows)
+        left = self.nominal_kva - shed_kw * complex(1, self.kvar_per_kw)
+        return [Demand(self.name, round(left.real, 10), or_else(row.q_kvar, round(left.imag, 10)), self.growth)]
+
+    def observe(self, observed: Observed) -> list[Setpoint]:
+        shed_kw = self.nominal_kva.real - observed.demand_kva.get(self.name, 0j).real
+        return [Setpoint(self.name, shed_kw=round(shed_kw, DECIMALS) + 0.0)]
+
+    def out_of_range(self, rows: Sequence[Setpoint]) -> list[Excess]:
+        row, most_kw = rows[0], self.nominal_kva.real
+        if given(row.p_kw):
+            return excess(row, "p_kw", row.p_kw, most_kw - self.max_shed_kw, most_kw)
+        return excess(row, "shed_kw", self.delivered_kw(rows), 0.0, self.max_shed_kw)
+
+    def ranges(self, phases: str) -> dict[str, float]:
+        return {"shed_max_kw": self.max_shed_kw}
+
+    def objection(self, row: Setpoint) -> str | None:
+        most_kw = self.nominal_kva.real
+        if given(row.p_kw) and given(row.shed_kw) and abs(most_kw - row.shed_kw - row.p_kw) > 0.01:
+            return (
+                f"it draws {most_kw:g} kW, so it cannot shed {row.shed_kw:g} kW and consume {row.p_kw:g} kW. "
+                "Give either shed_kw or p_kw, and leave the other empty"
+            )
+        return None
+
+    def delivered_kw(self, rows: Sequence[Setpoint]) -> float:
+        row = rows[0]
+        return self.nominal_kva.real - row.p_kw if given(row.p_kw) else or_else(row.shed_kw, 0.0)
+
+    def curtailed_kw(self, rows: Sequence[Setpoint]) -> float:
+        return max(self.delivered_kw(rows), 0.0)
+
+
+def find(entry: study.DemandResponse, site: Site, where: str) -> Iterator[Resource]:
+    for load in site.pick(entry.load, site.feeder.equipment.loads, "load", f"{where}.load"):
+        if site.is_live(load.name, load.ports):
+            ports, rows = site.feeder.ports, slice(load.ports.start, load.ports.stop)
+            nominal = complex(ports.nominal_kva[rows].sum())
+            yield FlexibleLoad(
+                name=load.name,
+                element=load.name,
+                bus=load.bus,
+                phase_labels=site.labels(zip(ports.plus[rows], ports.minus[rows], strict=True)),
+                cost_per_kwh=entry.cost_per_kwh,
+                ports=load.ports,
+                nominal_kva=nominal,
+                max_shed_kw=round(entry.max_reduction * max(nominal.real, 0.0), 10),
+                kvar_per_kw=nominal.imag / nominal.real if entry.keep_power_factor and nominal.real > 0 else 0.0,
+                growth=growth_factor(site.engine, load.name, nominal.real),
+                max_kwh_per_day=entry.max_kwh_per_day,
+            )

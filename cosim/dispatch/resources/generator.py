@@ -1,0 +1,33 @@
+"""Generators: new ones, and the feeder's own."""
+
+import math
+from collections.abc import Iterator
+
+from cosim import study
+from cosim.dispatch.resources.base import Resource, Site
+from cosim.dispatch.resources.injector import Injector, check_rating, new_injector, own_injector, spanning
+
+
+def find(entry: study.Generator, site: Site, where: str) -> Iterator[Resource]:
+    own = site.feeder.equipment.generators
+    if entry.bus is not None:
+        fields = new_injector("generator", entry, site, own, where)
+        p_kw = _available(entry.p_kw or (0.0, 0.0), site.available.get(fields["name"], 1.0))
+        yield Injector(**fields, p_kw=p_kw, q_kvar=entry.q_kvar or (0.0, 0.0), kva=entry.kva or math.inf)
+        return
+    for device in site.pick(entry.name, own, "generator", f"{where}.name"):
+        if site.is_live(device.name, device.ports):
+            fields = own_injector("generator", entry, site, device)
+            base, nominal_kw = fields["base_kva"], -float(site.feeder.ports.nominal_kva[device.ports].real.sum())
+            generator = Injector(
+                **fields,
+                p_kw=entry.p_kw or spanning(0.0, round(nominal_kw, 9), base.real),
+                q_kvar=entry.q_kvar or spanning(device.min_kvar, device.max_kvar, base.imag),
+                kva=entry.kva or max(device.kva, abs(base)),
+            )
+            yield check_rating(generator, where)
+
+
+def _available(p_kw: tuple[float, float], share: float) -> tuple[float, float]:
+    high = p_kw[1] * share
+    return min(p_kw[0], high), high

@@ -1,0 +1,188 @@
+"""A resource that makes any power within its ranges, at any voltage: what generators, PV and batteries share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from cosim.dispatch.draft import Draft, End, Label
+from cosim.dispatch.resources.base import Resource, Site, Value, bare_name
+from cosim.dispatch.resources.wiring import Wiring
+from cosim.dispatch.setpoints import DECIMALS, Excess, Setpoint, excess, or_else
+from cosim.errors import InputError
+from cosim.network.equipment import Device
+from cosim.opendss.replay_edits import Disabled, Edit
+from cosim.opendss.replay_meter import Observed
+from cosim.study import command_safe
+from cosim.study.resources import Inverter
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Injector(Resource):
+    """Ranges and `kva` are totals over the phases. When it is not `balanced`, each phase has an equal share."""
+
+    quantities = ("p_kw", "q_kvar")
+    opendss_class: ClassVar[str] = "generator"
+    generates: ClassVar[bool] = True  # whether power left unused is curtailment
+
+    wiring: Wiring
+    p_kw: Range
+    q_kvar: Range
+    kva: float = math.inf
+    balanced: bool = True
+    own_ports: range = range(0)
+    base_kva: complex = 0j
+
+    def declare(self, draft: Draft) -> None:
+        draft.remove_ports(self.own_ports)
+        for phases, ends in self._groups().items():
+            share = self._share(phases)
+            (p_low, p_high), (q_low, q_high) = self._range(self.p_kw, phases), self._range(self.q_kvar, phases)
+            idle = self._idle() * share
+            p = draft.decide(Label(self.name, phases, "p"), p_low, p_high, idle.real)
+            q = draft.decide(Label(self.name, phases, "q"), q_low, q_high, idle.imag)
+            draft.limit_kva(p, q, self.kva * share)
+            draft.cost_per_kwh[p] = self.cost_per_kwh
+            if self.generates:
+                draft.curtails[p] = -1.0
+                draft.curtailed_kw += p_high
+            for end in ends:
+                port = draft.add_port(self.name, end)
+                draft.draw(port, p, -1 / len(ends))
+                draft.draw(port, q, -1j / len(ends))
+
+    def setpoints(self, value: Value) -> list[Setpoint]:
+        return [Setpoint(self.name, phases, value(phases, "p"), value(phases, "q")) for phases in self._groups()]
+
+    def base_setpoints(self) -> list[Setpoint]:
+        return [self._row(phases, self.base_kva * self._share(phases)) for phases in self._groups()]
+
+    def edits(self, rows: Sequence[Setpoint]) -> list[Edit]:
+        size = min(self.kva, math.hypot(max(map(abs, self.p_kw)), max(map(abs, self.q_kvar))))
+        edits = self._retire()
+        for phases, power in self._powers(rows).items():
+            edits += self.wiring.injections(self._stand_in(), phases, size, power)
+        return edits
+
+    def observe(self, observed: Observed) -> list[Setpoint]:
+        stand_in, made = self._stand_in(), observed.injected_kva
+        own = self.element or f"{self.opendss_class}.{command_safe(bare_name(self.name))}"
+        whole = sum(made.get(element, 0j) for element in {stand_in, own})
+        parts = {label: made.get(f"{stand_in}:{label}", 0j) for label in self.wiring.labels}
+        if len(self._groups()) == 1 and len({_rounded(part) for part in parts.values()}) == 1:
+            return [self._row("", whole + sum(parts.values()))]
+        return [self._row(label, part + whole / len(parts)) for label, part in parts.items()]
+
+    def out_of_range(self, rows: Sequence[Setpoint]) -> list[Excess]:
+        found = []
+        for phases, power in self._powers(rows).items():
+            row = Setpoint(self.name, phases)
+            found += excess(row, "p_kw", power.real, *self._range(self.p_kw, phases))
+            found += excess(row, "q_kvar", power.imag, *self._range(self.q_kvar, phases))
+            found += excess(row, "kva", abs(power), 0.0, self.kva * self._share(phases))
+        return found
+
+    def ranges(self, phases: str) -> dict[str, float]:
+        ends = (*self._range(self.p_kw, phases), *self._range(self.q_kvar, phases))
+        return dict(zip(("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"), ends, strict=True))
+
+    @property
+    def by_phase(self) -> bool:
+        return len(self.wiring.ends) > 1
+
+    @property
+    def expected(self) -> tuple[str, ...]:
+        return tuple(quantity for quantity in self.quantities if any(getattr(self, quantity)))
+
+    def delivered_kw(self, rows: Sequence[Setpoint]) -> float:
+        return sum(self._powers(rows).values(), 0j).real
+
+    def curtailed_kw(self, rows: Sequence[Setpoint]) -> float:
+        return self.p_kw[1] - self.delivered_kw(rows) if self.generates else 0.0
+
+    def _retire(self) -> list[Edit]:
+        return [Disabled(self.element)] if self.element else []
+
+    def _stand_in(self) -> str:
+        """A safe name holds no colon, so these names never meet."""
+        kind, _, name = self.name.partition(".")
+        prefix = f"{kind}:" if kind != "generator" else "own:" if self.element else ""
+        return f"generator.{prefix}{command_safe(name)}"
+
+    def _groups(self) -> dict[str, tuple[End, ...]]:
+        if self.balanced or len(self.wiring.ends) == 1:
+            return {"": self.wiring.ends}
+        return {label: (end,) for label, end in zip(self.wiring.labels, self.wiring.ends, strict=True)}
+
+    def _share(self, phases: str) -> float:
+        return 1 / len(self.wiring.ends) if phases else 1.0
+
+    def _range(self, total: Range, phases: str) -> Range:
+        count = len(self.wiring.ends) if phases else 1
+        return total[0] / count, total[1] / count
+
+    def _idle(self) -> complex:
+        """The base case's power, brought within the ranges and the rating."""
+        for wanted in (self.base_kva, 0j):
+            power = complex(_clip(wanted.real, self.p_kw), _clip(wanted.imag, self.q_kvar))
+            if abs(power) <= self.kva:
+                break
+        return power
+
+    def _powers(self, rows: Sequence[Setpoint]) -> dict[str, complex]:
+        """By phases. An empty cell, or a phase with no row, stays as in the base case."""
+        by_phases = {row.phases: row for row in rows}
+        powers = {}
+        for phases in [""] if "" in by_phases else self.wiring.labels:
+            row, base = by_phases.get(phases, Setpoint(self.name)), _rounded(self.base_kva * self._share(phases))
+            powers[phases] = complex(or_else(row.p_kw, base.real), or_else(row.q_kvar, base.imag))
+        return powers
+
+    def _row(self, phases: str, power: complex) -> Setpoint:
+        power = _rounded(power)
+        return Setpoint(self.name, phases, power.real, power.imag)
+
+
+def _clip(value: float, within: Range) -> float:
+    return min(max(value, within[0]), within[1])
+
+
+def _rounded(power: complex) -> complex:
+    return complex(round(power.real, DECIMALS) + 0.0, round(power.imag, DECIMALS) + 0.0)
+
+
+def spanning(*values: float) -> Range:
+    return min(values), max(values)
+
+
+def new_injector(kind: str, entry: Inverter, site: Site, own: Sequence[Device], where: str) -> dict[str, Any]:
+    """The fields that every new injector has."""
+    name = entry.name[0]
+    if any(bare_name(device.name) == name for device in own):
+        raise InputError(f"{where}.name: the feeder already has {name!r}. Remove bus to dispatch it, or rename this.")
+    wiring = Wiring.of_entry(site.feeder, entry, where)
+    return _common(f"{kind}.{name}", entry, wiring) | {"element": None}
+
+
+def own_injector(kind: str, entry: Inverter, site: Site, device: Device) -> dict[str, Any]:
+    """The fields that every injector of the feeder's own has."""
+    fields = _common(f"{kind}.{bare_name(device.name)}", entry, Wiring.of_device(site.feeder, device))
+    base_kva = _rounded(-complex(site.drawn_kva[device.ports].sum()))
+    return fields | {"element": device.name, "own_ports": device.ports, "base_kva": base_kva}
+
+
+def _common(name: str, entry: Inverter, wiring: Wiring) -> dict[str, Any]:
+    settings = {"balanced": entry.balanced, "cost_per_kwh": entry.cost_per_kwh}
+    return {"name": name, "bus": wiring.bus, "wiring": wiring, "phase_labels": wiring.labels, **settings}
+
+
+def check_rating(injector: Injector, where: str) -> Injector:
+    least = math.hypot(_clip(0.0, injector.p_kw), _clip(0.0, injector.q_kvar))
+    if least > injector.kva * (1 + 1e-12):
+        raise InputError(
+            f"{where}: the ranges of {injector.name} need at least {least:g} kVA, but it has {injector.kva:g}. "
+            "Raise kva, or widen the ranges."
+        )
+    return injector

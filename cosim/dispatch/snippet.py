@@ -1,0 +1,46 @@
+"""A dispatch that comes as OpenDSS commands: it is run as it is, and its setpoints are read from the circuit."""
+
+import re
+from pathlib import Path
+
+from cosim.dispatch.bench import Bench, Case, measure
+from cosim.errors import InputError
+from cosim.opendss.engine import MOST_ITERATIONS, TOLERANCE
+from cosim.opendss.replay_meter import Observed
+from cosim.study.text import decode, read_bytes
+
+MAX_SCRIPT_MB = 200
+_COMMAND = re.compile(r"^\s*(new|edit|batchedit|disable|enable)\s+\"?(object\s*=\s*)?\w+\.", re.I | re.M)
+
+
+def is_script(file: Path) -> bool:
+    if file.suffix.lower() != ".txt":
+        return file.suffix.lower() == ".dss"
+    return bool(_COMMAND.search(_text(file)))
+
+
+def replay_snippet(bench: Bench, file: Path) -> tuple[Case, list[str]]:
+    """With the controls frozen; also warnings. The bench's engine keeps the commands' effects for good."""
+    engine, meter, binding = bench.replayer.engine, bench.replayer.meter, bench.binding
+    if not _text(file).strip():
+        raise InputError(f"{file}: it is empty. Write the commands that set the dispatch.")
+    solution = engine.dss.Solution
+    mode = solution.ControlMode()
+    engine.run("Set ControlMode=Off", *meter.marking())
+    engine.run_script(file)
+    if not meter.is_marked():
+        raise InputError(f"{file}: it clears the circuit. Keep only the commands that change the study's feeder.")
+    if not meter.has_same_wiring():
+        raise InputError(f"{file}: it changes the phases of a line or transformer. Do that in the study's commands.")
+    solution.ControlMode(mode)
+    engine.run(f"Set Tolerance={TOLERANCE} MaxIterations={MOST_ITERATIONS} MaxControlIter={MOST_ITERATIONS}")
+    engine.solve(controls=False)
+    observed = Observed.read(engine, meter.state())
+    rows = [row for resource in binding.resources for row in resource.observe(observed)]
+    added = sorted(set(observed.feeder.buses.names) - set(binding.feeder.buses.names))
+    warnings = [f"{file.name} adds buses, where no limit is checked: {', '.join(added[:8])}."] if added else []
+    return measure(binding, meter, bench.dispatch(rows)), warnings
+
+
+def _text(file: Path) -> str:
+    return decode(read_bytes(file, MAX_SCRIPT_MB, "a file of setpoints"), file)

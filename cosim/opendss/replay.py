@@ -1,0 +1,85 @@
+"""Puts one dispatch after another on a compiled circuit, and writes the script that does the same in plain OpenDSS."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from cosim.network.feeder import Feeder
+from cosim.opendss.engine import MOST_ITERATIONS, Engine
+from cosim.opendss.replay_edits import Edit, Injection, quoted
+from cosim.opendss.replay_meter import Meter
+
+_SCRIPT_TOLERANCE = 1e-10
+_GENERATION = ("generator", "pvsystem", "storage")
+_Key = tuple[type, str]
+
+
+class Replayer:
+    def __init__(self, engine: Engine, feeder: Feeder) -> None:
+        self.engine, self.meter = engine, Meter(engine, feeder)
+        self._undo: dict[_Key, list[str]] = {}  # of every edit that was ever applied
+        self._applied: dict[_Key, Edit] = {}
+        self._taken = {f"generator.{name}".lower() for name in engine.native.batch("generator").names}
+
+    def apply(self, frozen: Sequence[str], edits: Sequence[Edit]) -> list[Edit]:
+        """Takes back the last dispatch, then runs the `frozen` commands and makes the edits. Returns them as made."""
+        wanted = {(type(edit), edit.element): edit for edit in map(self._renamed, edits)}
+        for key in reversed(self._applied):
+            if key not in wanted:
+                self.engine.run(*self._undo[key])
+        self.engine.run(*frozen)
+        for key, edit in wanted.items():
+            exists = key in self._undo
+            if not exists:
+                self._undo[key] = edit.undo(self.engine.dss)
+            elif key not in self._applied and isinstance(edit, Injection):
+                self.engine.run(f"Enable {quoted(edit.element)}")
+            self.engine.run(*edit.commands(exists))
+        self._applied = wanted
+        return self.applied
+
+    @property
+    def applied(self) -> list[Edit]:
+        return list(self._applied.values())
+
+    def restore(self, frozen: Sequence[str] = ()) -> None:
+        """Leaves the circuit with no dispatch, ready to be solved again."""
+        self.apply(frozen, [])
+
+    @contextmanager
+    def generation_tripped(self) -> Iterator[bool]:
+        """Takes every generator, PV system and battery off for the block. Yields whether there is any."""
+        native = self.engine.native
+        units = [f"{kind}.{name}".lower() for kind in _GENERATION for name in native.batch(kind).enabled().names]
+        units = [unit for unit in units if not unit.startswith(Injection.CAPACITOR)]
+        ours = [edit for unit in units if isinstance(edit := self._applied.get((Injection, unit)), Injection)]
+        others = [quoted(unit) for unit in units if (Injection, unit) not in self._applied]
+        # Editing is much cheaper than disabling, which makes the engine number its nodes again.
+        self.engine.run(*(command for edit in ours for command in replace(edit, p_kw=0, q_kvar=0).commands(True)))
+        self.engine.run(*(f"Disable {unit}" for unit in others))
+        try:
+            yield bool(units)
+        finally:
+            self.engine.run(*(command for edit in ours for command in edit.commands(True)))
+            self.engine.run(*(f"Enable {unit}" for unit in others))
+
+    def _renamed(self, edit: Edit) -> Edit:
+        while isinstance(edit, Injection) and edit.element in self._taken:
+            edit = replace(edit, element=f"{edit.element}:new")
+        return edit
+
+
+def script(instant: Sequence[str], frozen: Sequence[str], edits: Sequence[Edit]) -> str:
+    """The text of setpoints.dss. `instant` holds the commands that set the solution mode and the time."""
+    sections = {
+        "A dispatch from cosim. Compile the feeder, run the study's commands, redirect this file, then Solve.": [
+            *instant,
+            f"Set ControlMode=Off MaxIterations={MOST_ITERATIONS} MaxControlIter={MOST_ITERATIONS}",
+            f"Set Tolerance={_SCRIPT_TOLERANCE:g}",
+        ],
+        "Taps, banks and switches, where the base case left them": list(frozen),
+        "The setpoints. Each injection is a generator of constant power.": [
+            command for edit in edits for command in edit.commands()
+        ],
+    }
+    return "\n".join(f"! {title}\n" + "\n".join(lines) + "\n" for title, lines in sections.items() if lines)

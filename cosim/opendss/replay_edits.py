@@ -1,0 +1,129 @@
+"""The changes that a dispatch makes to a circuit, each as OpenDSS commands that set it and take it back."""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from cosim.errors import InputError
+
+_PLAIN = re.compile(r"[\w.\-]+")
+_QUOTES = ('""', "''", "()", "[]", "{}")
+_LOAD_SIZES = ("kw", "kvar", "kva", "xfkva", "allocationfactor", "kwh", "kwhdays", "cfactor", "pf")
+# Far enough from 1 pu that a generator never turns into an impedance.
+_CONSTANT_POWER = "model=1 status=fixed vminpu=0.02 vmaxpu=10"
+
+
+def quoted(name: str) -> str:
+    """`name` as one token of a command, whatever it holds."""
+    if _PLAIN.fullmatch(name):
+        return name
+    for opening, closing in _QUOTES:
+        if closing not in name and name.isprintable():
+            return opening + name + closing
+    raise InputError(f"The name {name!r} cannot be written in an OpenDSS command. Rename it in the feeder.")
+
+
+def number(value: float) -> str:
+    """The shortest text that reads back as exactly this number."""
+    return repr(float(value) + 0.0).removesuffix(".0")
+
+
+@dataclass(frozen=True)
+class Injection:
+    """A generator of constant power that stands for a resource, or for one of its phases."""
+
+    CAPACITOR: ClassVar[str] = "generator.capacitor:"  # how the name starts when it stands for a bank
+
+    element: str  # "generator.dg"
+    bus: str  # with its nodes: "675.1.2.3.0"
+    phases: int
+    delta: bool
+    kv: float
+    kva: float  # only scales the engine's matrix
+    p_kw: float
+    q_kvar: float
+
+    def commands(self, exists: bool = False) -> list[str]:
+        power = f"kw={number(self.p_kw)} kvar={number(self.q_kvar)}"
+        if exists:
+            return [f"Edit {quoted(self.element)} {power}"]
+        wiring = f"phases={self.phases} conn={'delta' if self.delta else 'wye'} bus1={quoted(self.bus)}"
+        return [f"New {quoted(self.element)} {wiring} kv={self.kv:.6g} kva={self.kva:.6g} {_CONSTANT_POWER} {power}"]
+
+    def undo(self, dss: Any) -> list[str]:
+        return [f"Disable {quoted(self.element)}"]
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A load's power at nominal voltage, which no multiplier or shape then changes."""
+
+    element: str
+    p_kw: float
+    q_kvar: float
+    growth: float = 1.0  # the one factor that OpenDSS still applies
+
+    def commands(self, exists: bool = False) -> list[str]:
+        power = f"kw={number(self.p_kw / self.growth)} kvar={number(self.q_kvar / self.growth)}"
+        return [f"Edit {quoted(self.element)} status=fixed {power}"]
+
+    def undo(self, dss: Any) -> list[str]:
+        # How a load was sized (kW and power factor, kVA allocated, ...) decides how it follows its shapes.
+        dss.Loads.Name(self.element.partition(".")[2])
+        defined = {key.lower(): value for key, value in json.loads(dss.Element.ToJSON()).items()}
+        sizes = {key: defined[key] for key in _LOAD_SIZES if key in defined}
+        if not sizes.keys() & {"kw", "kva", "xfkva", "kwh"}:
+            sizes = {"kw": dss.Loads.kW(), **sizes}
+        if "kvar" not in sizes:
+            sizes["pf"] = dss.Loads.PF()
+        settings = " ".join(f"{key}={number(value)}" for key, value in sizes.items())
+        return [f"Edit {quoted(self.element)} status={dss.Properties.Value('status')} {settings}"]
+
+
+@dataclass(frozen=True)
+class BankStates:
+    element: str
+    states: tuple[int, ...]
+    switched: bool  # a CapControl opens the bank's terminal along with its last step, and goes by that
+
+    def commands(self, exists: bool = False) -> list[str]:
+        name = quoted(self.element)
+        terminal = [f"{'Close' if any(self.states) else 'Open'} {name} term=1"] if self.switched else []
+        return [*terminal, f"Edit {name} states=[{' '.join(map(str, self.states))}]"]
+
+    def undo(self, dss: Any) -> list[str]:
+        dss.Capacitors.Name(self.element.partition(".")[2])
+        return BankStates(self.element, tuple(map(int, dss.Capacitors.States())), self.switched).commands()
+
+
+@dataclass(frozen=True)
+class TapRatio:
+    element: str
+    winding: int
+    tap_pu: float
+
+    def commands(self, exists: bool = False) -> list[str]:
+        return [f"Edit {quoted(self.element)} wdg={self.winding} tap={number(self.tap_pu)}"]
+
+    def undo(self, dss: Any) -> list[str]:
+        dss.Transformers.Name(self.element.partition(".")[2])
+        dss.Transformers.Wdg(self.winding)
+        return TapRatio(self.element, self.winding, dss.Transformers.Tap()).commands()
+
+
+@dataclass(frozen=True)
+class Disabled:
+    """A device that injections stand for, or the control of something that is dispatched."""
+
+    element: str
+
+    def commands(self, exists: bool = False) -> list[str]:
+        return [f"Disable {quoted(self.element)}"]
+
+    def undo(self, dss: Any) -> list[str]:
+        dss.Circuit.SetActiveElement(self.element)
+        return [f"Enable {quoted(self.element)}"] if dss.CktElement.Enabled() else []
+
+
+Edit = Injection | Demand | BankStates | TapRatio | Disabled

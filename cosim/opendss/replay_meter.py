@@ -1,0 +1,111 @@
+"""What a replay reads from the solved circuit, besides its voltages."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Self
+
+import numpy as np
+
+from cosim.arrays import Complexes, Reals
+from cosim.network.equipment import Regulator
+from cosim.network.feeder import Feeder, State
+from cosim.network.ports import across
+from cosim.network.powerflow import port_power
+from cosim.opendss.engine import Engine
+from cosim.opendss.extract import extract_feeder
+from cosim.opendss.native import Batch
+from cosim.opendss.state import read_state
+
+_MARK = "cosim_mark"
+
+
+def _batch(engine: Engine, elements: Sequence[str]) -> Batch:
+    parts = (element.partition(".") for element in elements)
+    groups = (engine.native.named(kind, [part[2] for part in group]) for kind, group in groupby(parts, lambda p: p[0]))
+    return Batch([handle for group in groups for handle in group.handles])
+
+
+class Meter:
+    """Reads one engine in the order of a feeder. Any instant of that feeder will do."""
+
+    def __init__(self, engine: Engine, feeder: Feeder) -> None:
+        self.engine, self.feeder = engine, feeder
+        self._elements = _batch(engine, feeder.elements.names)
+
+    def state(self) -> State:
+        return read_state(self.engine, self.feeder)
+
+    def currents_a(self) -> Reals:
+        """The magnitude in each of the grid's conductors. An element that has been disabled carries none."""
+        enabled, grid = self._elements.flags("Enabled"), self.feeder.grid
+        if enabled.all():
+            return np.abs(self._elements.currents_a())
+        currents = np.zeros(len(grid.conductor_node))
+        currents[enabled[grid.conductor_element]] = np.abs(self._elements.take(enabled).currents_a())
+        return currents
+
+    def marking(self) -> list[str]:
+        """Commands that leave a harmless mark, which goes only if the circuit is cleared."""
+        return [f"New GrowthShape.{_MARK} npts=1 year=[1] mult=[1]"]
+
+    def is_marked(self) -> bool:
+        """If not, this meter points at elements that are gone, and must not be read."""
+        return bool(self.engine.dss.Basic.NumCircuits()) and _MARK in self.engine.native.batch("growthshape").names
+
+    def has_same_wiring(self) -> bool:
+        """Whether each of the feeder's elements still has its conductors."""
+        sizes = self._elements.counts("NumConductors") * self._elements.counts("NumTerminals")
+        return np.array_equal(sizes, np.diff(self.feeder.elements.first_conductor))
+
+
+def drawn_kva(engine: Engine, elements: Sequence[str]) -> Complexes:
+    """The power into each element."""
+    powers = np.zeros(len(elements), complex)
+    for k, element in enumerate(elements):
+        engine.dss.Circuit.SetActiveElement(element)
+        powers[k] = complex(*engine.dss.CktElement.TotalPowers()[:2])
+    return powers
+
+
+def growth_factor(engine: Engine, load: str, nominal_kw: float) -> float:
+    """What `Set Year` multiplies a load by, even once its status is fixed."""
+    dss = engine.dss
+    if not dss.Solution.Year():
+        return 1.0
+    dss.Loads.Name(load.partition(".")[2])
+    ungrown_kw = dss.Loads.kW() * (dss.Solution.LoadMult() if dss.Loads.Status() == 0 else 1.0)
+    if engine.in_snapshot_mode and ungrown_kw and nominal_kw:
+        return float(nominal_kw / ungrown_kw)
+    return float((1 + dss.Solution.PctGrowth() / 100) ** (dss.Solution.Year() - 1))
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What the devices do after a user's script, by element."""
+
+    engine: Engine
+    feeder: Feeder  # as the script left it
+    state: State
+    injected_kva: dict[str, complex]
+    demand_kva: dict[str, complex]  # at nominal voltage
+
+    @classmethod
+    def read(cls, engine: Engine, state: State) -> Self:
+        feeder = extract_feeder(engine)
+        ports = feeder.ports
+        u_pu = across(ports.plus, ports.minus, feeder.grid.node_count) @ feeder.v_pu
+        injected: dict[str, complex] = defaultdict(complex)
+        demand: dict[str, complex] = defaultdict(complex)
+        drawn = port_power(ports, ports.nominal_kva, u_pu)[0]
+        for owner, power, nominal in zip(ports.owner, drawn.tolist(), ports.nominal_kva.tolist(), strict=True):
+            injected[owner] -= power
+            demand[owner] += nominal
+        return cls(engine, feeder, state, dict(injected), dict(demand))
+
+    def tap_pu(self, unit: Regulator) -> float:
+        transformers = self.engine.dss.Transformers
+        transformers.Name(unit.name.partition(".")[2])
+        transformers.Wdg(unit.winding)
+        return float(transformers.Tap())

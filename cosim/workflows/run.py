@@ -1,0 +1,70 @@
+"""`cosim run`: optimise one instant, and validate it in OpenDSS."""
+
+from contextlib import ExitStack
+from typing import Any
+
+from cosim.dispatch.bench import Bench
+from cosim.pac.options import PacOptions
+from cosim.results import Result
+from cosim.study import load_study
+from cosim.workflows.findings import Findings
+from cosim.workflows.opening import StudySource, open_bench
+from cosim.workflows.options import Options
+from cosim.workflows.solving import Answer, generator_trip, model_error_pu, replay_live, solve
+from cosim.workflows.summary import Stopwatch, objective_figures, optimiser_figures, provenance, summarise
+from cosim.workflows.tables import tables_of
+
+
+def run(
+    study: StudySource = "ieee13",
+    *,
+    solver: str = "pac",
+    gap_percent: float = 1.0,
+    time_limit_s: float = 60.0,
+    refine: bool = True,
+    at: Any = None,
+    atoms: str | int = "auto",
+    mpi: bool = False,
+    pac: PacOptions | None = None,
+) -> Result:
+    """Find the best dispatch, replay it in OpenDSS, and prove how far from the optimum it can be.
+
+    The proof is tightened until the gap is within `gap_percent` or `time_limit_s` has passed. Without `refine`, the
+    dispatch is the relaxation's own. `at` picks one instant of a study that has a `[time]` table.
+    Raises `InputError` for bad input; that no dispatch exists is a status, not an error.
+    """
+    options = Options(solver, gap_percent, time_limit_s, refine, atoms, mpi, pac)
+    convex_solver, clock = options.make_solver(), Stopwatch()
+    study = load_study(study)
+    with ExitStack() as stack:
+        with clock.stage("feeder"):
+            bench, instant = stack.enter_context(open_bench(study, at))
+            error_pu = model_error_pu(bench.binding.feeder)
+        with clock.stage("dispatch"):
+            answer = solve(bench, options, convex_solver, base_error_pu=error_pu)
+        with clock.stage("consequences"):
+            findings = _follow_up(bench, answer)
+        summary = {
+            **summarise("run", answer.status, answer.reason, findings),
+            "time": instant,
+            "objective": objective_figures(findings, answer.lower_bound, answer.lower_bound_reason),
+            **optimiser_figures(bench.binding, answer, solver),
+            "provenance": provenance(study, bench.binding.site.engine, options.as_dict() | {"at": instant}),
+            "seconds": clock.seconds() | answer.outcome.seconds,
+        }
+    return Result(summary, tables_of(findings), answer.frozen and bench.script(answer.frozen))
+
+
+def _follow_up(bench: Bench, answer: Answer) -> Findings:
+    """What follows from the dispatch: if its generators trip, and if the feeder's controls act."""
+    frozen, warnings = answer.frozen, list(answer.warnings)
+    trip = live = None
+    if frozen is not None:
+        bench.hold(frozen)
+        trip, trip_warnings = generator_trip(bench, frozen)
+        live, live_warnings = replay_live(bench, frozen)
+        warnings += trip_warnings + live_warnings
+        if live and live.violations and not frozen.violations:
+            count = len(live.violations)
+            warnings.append(f"Once the feeder's controls act on this dispatch, {count:,} limit(s) no longer hold.")
+    return Findings(bench, frozen, live, answer.outcome, answer.relaxed, generator_trip=trip, warnings=warnings)

@@ -1,0 +1,193 @@
+"""One instant, from its problem to a verdict: optimise, replay in OpenDSS, and claim only what both support."""
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosim.convex.program import Solver
+from cosim.dispatch.areas import bus_areas
+from cosim.dispatch.bench import Bench, Case
+from cosim.dispatch.correction import corrected_problem
+from cosim.network.feeder import Feeder
+from cosim.network.ports import GROUND
+from cosim.network.powerflow import PowerFlowError, solve_power_flow
+from cosim.opendss.engine import NotConverged
+from cosim.opf.optimise import optimise
+from cosim.opf.outcome import Effort, Outcome, gap_percent
+from cosim.workflows.options import Options
+
+LARGEST_MODEL_ERROR_PU = 1e-5  # beyond this, what is proven of the model is not claimed of the feeder
+_MOST_CORRECTIONS = 4
+_NOISE_PERCENT = 0.01  # how far the bound may pass a dispatch that uses the limits' tolerance
+
+_log = logging.getLogger("cosim")
+
+
+@dataclass(frozen=True)
+class Answer:
+    status: str
+    reason: str | None
+    outcome: Outcome
+    frozen: Case | None  # the dispatch, in OpenDSS
+    relaxed: Case | None  # the relaxation's own setpoints, in OpenDSS
+    lower_bound: float | None
+    lower_bound_reason: str | None
+    model_error_pu: float
+    warnings: tuple[str, ...] = ()
+
+
+def model_error_pu(feeder: Feeder) -> float:
+    """The largest difference between the project's own power flow and OpenDSS's."""
+    try:
+        return float(np.abs(solve_power_flow(feeder.grid, feeder.ports, feeder.v_pu) - feeder.v_pu).max())
+    except PowerFlowError:
+        return math.inf
+
+
+def effort_of(bench: Bench, options: Options) -> Effort:
+    study = bench.binding.study
+    atoms: Any = bus_areas(study, bench.binding.feeder) if study.areas and options.atoms == "auto" else options.atoms
+    return Effort(options.gap_percent, options.time_limit_s, bench.base.objective, atoms, resolve=not options.refine)
+
+
+def solve(
+    bench: Bench,
+    options: Options,
+    solver: Solver,
+    warm: object = None,
+    *,
+    base_error_pu: float = 0.0,
+    replay_relaxed: bool = True,
+) -> Answer:
+    """`base_error_pu` is the model's error in the base case; its error at the dispatch is measured here."""
+    outcome = optimise(bench.binding.problem, solver, effort_of(bench, options), warm)
+    _log.info("Replaying in OpenDSS")
+    wanted = outcome.relaxed is not None and (replay_relaxed or not options.refine) and outcome.status != "infeasible"
+    relaxed = _replay(bench, outcome.relaxed.x) if outcome.relaxed and wanted else None
+    error_pu, warnings = base_error_pu, []
+    if options.refine:
+        frozen = _replay(bench, outcome.x) if outcome.x is not None else None
+        if frozen is not None:
+            error_pu = max(error_pu, _error_at_dispatch(bench.binding.feeder, outcome, frozen))
+            frozen = _corrected(bench, solver, outcome, frozen)
+        if unchanged := _base_if_better(bench, frozen):
+            frozen = unchanged
+            warnings.append("No dispatch was found that beats the base case in OpenDSS, so the setpoints repeat it.")
+    else:
+        frozen = relaxed
+    doubt = _doubt(bench, outcome, frozen, error_pu)
+    bound = _bound(outcome, frozen, doubt)
+    status, reason = _status(bench, options, outcome, frozen, bound, doubt)
+    why_unbounded = None if bound is not None else doubt or outcome.reason or reason
+    kept = frozen if status not in ("infeasible", "failed") else None
+    return Answer(status, reason, outcome, kept, relaxed, bound, why_unbounded, error_pu, tuple(warnings))
+
+
+def replay_live(bench: Bench, frozen: Case) -> tuple[Case | None, list[str]]:
+    """The live case; or none, and a warning that says why."""
+    try:
+        return bench.replay_live(frozen), []
+    except NotConverged as error:
+        return None, [f"With the controls live there is no solution: {error}."]
+
+
+def generator_trip(bench: Bench, frozen: Case) -> tuple[dict[str, Any] | None, list[str]]:
+    """The largest voltage step if all generation trips before any control can act. `frozen` was replayed last."""
+    try:
+        steps = bench.trip_step_pu(frozen)
+    except NotConverged:
+        return None, ["If the generators trip, OpenDSS finds no solution: the voltage may collapse."]
+    if steps is None:
+        return None, []
+    measured, row = bench.binding.watch.measured, int(np.abs(steps).argmax())
+    bus, phase = bench.binding.feeder.buses.names[measured.bus[row]], measured.phase[row]
+    return {"max_step_pu": abs(steps[row]), "step_pu": steps[row], "where": f"{bus}.{phase}"}, []
+
+
+def _replay(bench: Bench, x: np.ndarray) -> Case | None:
+    try:
+        return bench.replay(bench.dispatch(bench.binding.setpoints(x)))
+    except NotConverged:
+        return None
+
+
+def _error_at_dispatch(feeder: Feeder, outcome: Outcome, frozen: Case) -> float:
+    """On the phases alone: the star point of a bank that is off floats, and has no voltage to agree on."""
+    phases = feeder.buses.phases[feeder.buses.phases != GROUND]
+    return float(np.abs(outcome.v_pu - frozen.reading.state.v_pu)[phases].max()) if outcome.v_pu is not None else 0.0
+
+
+def _corrected(bench: Bench, solver: Solver, outcome: Outcome, frozen: Case) -> Case:
+    """Where an inexact model has let the dispatch break a limit in OpenDSS, solves again allowing for the error."""
+    for _ in range(_MOST_CORRECTIONS):
+        if not frozen.violations or outcome.v_pu is None:
+            break
+        _log.info("OpenDSS shows a limit broken by the model's error; solving again with that allowed for")
+        problem = corrected_problem(bench.binding, outcome.v_pu, frozen.reading)
+        outcome = optimise(problem, solver, Effort(math.inf, 0.0, bench.base.objective))
+        again = _replay(bench, outcome.x) if outcome.x is not None else None
+        if again is None:
+            break
+        frozen = again
+    return frozen
+
+
+def _base_if_better(bench: Bench, frozen: Case | None) -> Case | None:
+    """The base case as a dispatch, if the decisions allow it and it meets the limits and does better."""
+    base, binding = bench.base, bench.binding
+    best = frozen.objective if frozen and frozen.holds else math.inf
+    if not base.holds or best <= base.objective + 1e-7 * abs(base.objective) + 1e-12:
+        return None
+    rows = [row for resource in binding.resources for row in resource.base_setpoints()]
+    idle = binding.setpoints(binding.problem.decisions.idle)
+    if not np.allclose([row[2:] for row in rows], [row[2:] for row in idle], atol=1e-5, equal_nan=True):
+        return None
+    case = _replay(bench, binding.problem.decisions.idle)
+    return case if case and case.holds and case.objective < best else None
+
+
+def _doubt(bench: Bench, outcome: Outcome, frozen: Case | None, error_pu: float) -> str | None:
+    """Why the optimiser's proof cannot be claimed of the feeder."""
+    if inexact := bench.binding.not_modelled:
+        more = f" (and {len(inexact) - 1:,} more)" if len(inexact) > 1 else ""
+        return f"part of the feeder is not modelled exactly{more}: {inexact[0].rstrip('.')}"
+    if error_pu > LARGEST_MODEL_ERROR_PU:
+        return f"the model differs from OpenDSS by {error_pu:.2g} pu"
+    bound = math.inf if outcome.status == "infeasible" else outcome.lower_bound
+    if frozen and frozen.holds and bound is not None:
+        beaten = gap_percent(frozen.objective, bound, bench.base.objective) < -_NOISE_PERCENT
+        return "a dispatch that OpenDSS confirms is better than the model's bound" if beaten else None
+    return None
+
+
+def _bound(outcome: Outcome, frozen: Case | None, doubt: str | None) -> float | None:
+    if doubt or outcome.lower_bound is None:
+        return None
+    return min(outcome.lower_bound, frozen.objective) if frozen and frozen.holds else outcome.lower_bound
+
+
+def _status(
+    bench: Bench, options: Options, outcome: Outcome, frozen: Case | None, bound: float | None, doubt: str | None
+) -> tuple[str, str | None]:
+    if frozen and frozen.holds:
+        close = bound is not None and gap_percent(frozen.objective, bound, bench.base.objective) <= options.gap_percent
+        return ("optimal" if close else "feasible"), None
+    if outcome.status == "infeasible":
+        if doubt:
+            return "failed", f"no dispatch meets the limits in the model, but that is no proof: {doubt}"
+        return "infeasible", outcome.reason
+    if frozen and frozen.misses:
+        return "failed", frozen.misses[0]
+    if frozen and not options.refine:
+        return "fail", "the relaxation's own setpoints break a limit in OpenDSS"
+    if frozen:
+        worst = max(frozen.violations, key=lambda violation: violation.excess)
+        by = f"{worst.excess:.2g} {worst.unit}"
+        return "failed", f"in OpenDSS the dispatch that was found breaks the {worst.limit} limit at {worst.where} by {by}"
+    found = outcome.x if options.refine else outcome.relaxed
+    if found is not None:
+        return "failed", "OpenDSS's power flow did not converge with the dispatch that was found"
+    return "failed", outcome.reason or "the relaxation gave no setpoints"

@@ -1,0 +1,178 @@
+"""`cosim validate`: judge anyone's dispatch by AC power flow."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cosim.dispatch.bench import Bench, Case, Dispatch
+from cosim.dispatch.given import SetpointsTable
+from cosim.dispatch.setpoints import given
+from cosim.dispatch.snippet import is_script, replay_snippet
+from cosim.errors import InputError
+from cosim.opendss.engine import NotConverged
+from cosim.pac.options import PacOptions
+from cosim.results import Result
+from cosim.study import load_study
+from cosim.workflows.findings import Findings
+from cosim.workflows.opening import StudySource, open_bench
+from cosim.workflows.options import Options
+from cosim.workflows.solving import Answer, generator_trip, model_error_pu, replay_live, solve
+from cosim.workflows.summary import Json, Stopwatch, objective_figures, provenance, solver_converged, summarise
+from cosim.workflows.tables import tables_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def validate(
+    study: StudySource,
+    setpoints: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    controls: str = "frozen",
+    at: Any = None,
+    optimum: bool = True,
+    solver: str = "pac",
+    gap_percent: float = 1.0,
+    time_limit_s: float = 60.0,
+    atoms: str | int = "auto",
+    mpi: bool = False,
+    pac: PacOptions | None = None,
+) -> Result:
+    """Replay setpoints in OpenDSS, and say whether the study's limits hold: the status is `pass` or `fail`.
+
+    `setpoints` is a table (CSV, xlsx, a DataFrame) or a `.dss` file of commands. The verdict is of the replay with the
+    feeder's `controls` "frozen" or "live"; both are reported. With `optimum`, the study is also optimised, as by `run`,
+    to say how far from the best the dispatch is. A table with a `time` column is a schedule.
+    """
+    options = Options(solver, gap_percent, time_limit_s, True, atoms, mpi, pac)
+    convex_solver, clock = options.make_solver(), Stopwatch()
+    if controls not in ("frozen", "live"):
+        raise InputError(f'controls: {controls!r} is neither "frozen" nor "live". Choose one.')
+    if setpoints is None:
+        raise InputError("setpoints: there are none. A run whose status is infeasible or failed has no dispatch.")
+    study = load_study(study)
+    file = Path(setpoints) if isinstance(setpoints, str | os.PathLike) else None
+    table = None if file and is_script(file) else SetpointsTable(setpoints)
+    if table and any(table.table.text("time")):
+        if at is not None:
+            raise InputError(f"{table.table.source}: its time column makes it a schedule. Remove that, or leave out --at.")
+        from cosim.workflows.timeseries.schedule import validate_schedule
+
+        return validate_schedule(study, table, controls=controls)
+    with open_bench(study, at) as (bench, instant):
+        error_pu = model_error_pu(bench.binding.feeder)
+        dispatch = table and table.dispatch(bench.binding)
+        with clock.stage("replay"):
+            findings, trouble = judge(bench, dispatch, controls) if dispatch else _judge_script(bench, at, file, controls)
+        with clock.stage("optimum"):
+            best = solve(bench, options, convex_solver, base_error_pu=error_pu, replay_relaxed=False) if optimum else None
+        status, reason = verdict(findings, trouble)
+        settings = options.as_dict() | {"at": instant, "controls": controls, "optimum": optimum}
+        summary = {
+            **summarise("validate", status, reason, findings),
+            "time": instant,
+            "controls": controls,
+            **_distance(findings, best, solver),
+            "model_error_pu": error_pu,
+            "provenance": provenance(study, bench.binding.site.engine, settings, [file.absolute()] if file else []),
+            "seconds": clock.seconds(),
+        }
+    return Result(summary, tables_of(findings), bench.script(findings.frozen) if dispatch and findings.frozen else None)
+
+
+def judge(bench: Bench, dispatch: Dispatch, controls: str, trip: bool = True) -> tuple[Findings, str | None]:
+    """Both replays of a dispatch, and why there are none if there are none."""
+    warnings = _left_alone(bench, dispatch) + _idle_controls(bench, controls)
+    try:
+        frozen = bench.replay(dispatch)
+    except NotConverged:
+        return _unsolved(bench, controls, warnings)
+    step, trip_warnings = generator_trip(bench, frozen) if trip else (None, [])
+    live, live_warnings = replay_live(bench, frozen)
+    warnings += trip_warnings + live_warnings
+    return Findings(bench, frozen, live, verdict_from=controls, generator_trip=step, warnings=warnings), None
+
+
+def verdict(findings: Findings, trouble: str | None) -> tuple[str, str | None]:
+    """The status, and the reason for a fail."""
+    case = findings.judged
+    if case is None:
+        return "fail", trouble or "with the controls live, OpenDSS finds no solution"
+    reasons = [miss.rstrip(".") for miss in case.misses[:1]]
+    if case.violations:
+        reasons.append(f"{_count(len(case.violations), 'limit')} broken with the controls {findings.verdict_from}")
+    if outside := case.dispatch.out_of_range():
+        reasons.append(f"{_count(len(outside), 'setpoint')} outside what the resource can do")
+    return ("fail", "; ".join(reasons)) if reasons else ("pass", None)
+
+
+def _judge_script(bench: Bench, at: Any, file: Path | None, controls: str) -> tuple[Findings, str | None]:
+    """In an engine of its own, because a user's commands cannot be taken back."""
+    assert file is not None
+    with open_bench(bench.binding.study, at) as (own, _):
+        try:
+            frozen, warnings = replay_snippet(own, file)
+        except NotConverged:
+            return _unsolved(bench, controls, [])
+        step, trip_warnings = generator_trip(own, frozen)
+        live: Case | None = None
+        try:
+            live = own.release_controls(frozen)
+        except NotConverged as error:
+            warnings.append(f"With the controls live there is no solution: {error}.")
+    warnings += trip_warnings + _idle_controls(bench, controls)
+    return Findings(bench, frozen, live, verdict_from=controls, generator_trip=step, warnings=warnings), None
+
+
+def _unsolved(bench: Bench, controls: str, warnings: list[str]) -> tuple[Findings, str]:
+    trouble = "OpenDSS finds no power flow with these setpoints: they may be beyond what the feeder can carry"
+    return Findings(bench, None, None, verdict_from=controls, warnings=warnings), trouble
+
+
+def _distance(findings: Findings, best: Answer | None, solver: str) -> Json:
+    """How the dispatch compares with the best that the study's resources can do within its limits."""
+    if best is None:
+        return {"objective": objective_figures(findings, None, "the study was not optimised"), "optimum": None}
+    bound, reason, judged = best.lower_bound, best.lower_bound_reason, findings.judged
+    if bound is not None and judged and judged.objective < bound:
+        if bound - judged.objective <= 1e-6 * max(abs(bound), abs(findings.bench.base.objective)):
+            bound = judged.objective
+        else:
+            bound, reason = None, "this dispatch goes beyond the study's limits or resources, so no bound covers it"
+    optimum = {
+        "status": best.status,
+        "objective": best.frozen and best.frozen.objective,
+        "lower_bound": best.lower_bound,
+        "distance": judged.objective - best.frozen.objective if judged and best.frozen else None,
+        "solver": {"name": solver, "converged": solver_converged(best.outcome)},
+    }
+    return {"objective": objective_figures(findings, bound, reason), "optimum": optimum}
+
+
+def _left_alone(bench: Bench, dispatch: Dispatch) -> list[str]:
+    """Names what the table says nothing about, in case that was not meant."""
+    rows = {resource.name: rows for resource, rows in dispatch.parts}
+    silent = [resource.name for resource in bench.binding.resources if resource.name not in rows]
+    for resource, own in dispatch.parts:
+        if resource.by_phase and own[0].phases:
+            missing = set(resource.phase_labels) - {row.phases for row in own}
+            silent += [f"{resource.name} (phase {phases})" for phases in sorted(missing)]
+        silent += [
+            f"{resource.name} ({quantity})"
+            for quantity in resource.expected
+            if not all(given(getattr(row, quantity)) for row in own)
+        ]
+    more = f" and {len(silent) - 8:,} more" if len(silent) > 8 else ""
+    return [f"With no setpoint, these stay as in the base case: {', '.join(silent[:8])}{more}."] if silent else []
+
+
+def _idle_controls(bench: Bench, controls: str) -> list[str]:
+    if controls == "live" and bench.binding.site.engine.controls_are_off:
+        return ["The feeder or the study sets ControlMode=Off, so the live replay is the same as the frozen one."]
+    return []
+
+
+def _count(number: int, noun: str) -> str:
+    return f"1 {noun} is" if number == 1 else f"{number:,} {noun}s are"
