@@ -1,0 +1,137 @@
+"""Planning over a horizon: the steps' relaxations, joined by their energy balances and solved as one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Indices, Reals
+from cosim.convex.certificate import lower_bound
+from cosim.convex.join import Joined, Ties, join
+from cosim.convex.program import Program, Rows, Solution, Solver
+from cosim.opf.reserves import Balances, Reserves, balances
+
+_PASSES = 4  # the first, and those that take wasted energy out of the plan
+_WASTE = 2e-3  # of a battery's rating: more than this is not the solver's inaccuracy
+_LEVEL_ACCURACY = 2e-3  # of half a battery's range
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step's relaxation. `flows` gives each battery's and each budget's kW from its variables."""
+
+    program: Program
+    flows: Rows
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The flows by step; and for each step a proven floor, objective >= floor + slopes @ flows, NaN if it has none."""
+
+    flows_kw: Reals
+    floors: Reals
+    slopes: Reals
+    converged: bool
+    iterations: int
+
+
+def plan_horizon(stages: Sequence[Stage | None], reserves: Reserves, solver: Solver) -> Plan | None:
+    """The best use of the reserves in the relaxation, or None if there is none. A step without a stage idles."""
+    if not any(stages):
+        idle_kw = np.tile(reserves.idle_kw, (len(stages), 1))
+        return Plan(idle_kw, np.full(len(stages), np.nan), np.zeros_like(idle_kw), True, 0)
+    flows = _all_flows(stages, reserves)
+    directions = np.zeros((len(reserves.batteries), len(stages)), np.intp)
+    plan = None
+    for _ in range(_PASSES):
+        rows = balances(reserves, directions)
+        joined = join([stage.program for stage in stages if stage], _ties(rows, flows, len(stages)))
+        solution = solver(joined.program)
+        if solution.infeasible or not np.isfinite(solution.z).all():
+            break
+        z, levels = np.split(solution.z, [joined.variable_starts[-1]])
+        flows_kw = flows.at(z).reshape(len(stages), -1)
+        if plan is None:
+            plan = Plan(flows_kw, *_floors(stages, joined, solution, rows), solution.converged, solution.iterations)
+        elif solution.converged:
+            plan = replace(plan, flows_kw=flows_kw, iterations=plan.iterations + solution.iterations)
+        middle_kwh, reach_kwh = _level_scale(rows)
+        wasteful = _wasteful(reserves, flows_kw, (middle_kwh + reach_kwh * levels).reshape(directions.shape))
+        if not solution.converged or not wasteful[directions == 0].any():
+            break
+        directions = np.where(directions == 0, wasteful, directions)
+    return plan
+
+
+def period_lower_bound(floors: Reals, slopes: Reals, low_kw: Reals, high_kw: Reals, reserves: Reserves) -> float:
+    """A bound on the sum of the steps' objectives, for every schedule of flows from `low_kw` to `high_kw`.
+
+    It is the least sum of the steps' floors, taken from the linear program's duals so that it holds exactly.
+    """
+    from scipy.optimize import linprog
+
+    rows = balances(reserves)
+    matrix = sparse.hstack([rows.on_flows, rows.on_levels], format="csr")
+    upper, lower = np.isfinite(rows.high), np.isfinite(rows.low)
+    left, right = sparse.vstack([matrix[upper], -matrix[lower]]), np.concatenate([rows.high[upper], -rows.low[lower]])
+    cost = np.concatenate([slopes.ravel(), np.zeros(len(rows.level_low_kwh))])
+    low = np.concatenate([low_kw.ravel(), rows.level_low_kwh])
+    high = np.concatenate([high_kw.ravel(), rows.level_high_kwh])
+    scale = np.abs(cost).max(initial=0.0) or 1.0
+    answer = linprog(cost / scale, A_ub=left, b_ub=right, bounds=np.column_stack([low, high]))
+    duals = scale * np.maximum(-answer.ineqlin.marginals, 0) if answer.success else np.zeros(len(right))
+    reduced = cost + left.T @ duals
+    return float(floors.sum() - duals @ right + np.minimum(reduced * low, reduced * high).sum())
+
+
+def _all_flows(stages: Sequence[Stage | None], reserves: Reserves) -> Rows:
+    count = reserves.flow_count
+    matrices = [stage.flows.matrix if stage else sparse.csr_array((count, 0)) for stage in stages]
+    offset = np.concatenate([stage.flows.offset if stage else reserves.idle_kw for stage in stages])
+    return Rows(sparse.csr_array(sparse.block_diag(matrices)), offset, np.zeros(len(offset), np.intp))
+
+
+def _level_scale(rows: Balances) -> tuple[Reals, Reals]:
+    return (rows.level_high_kwh + rows.level_low_kwh) / 2, (rows.level_high_kwh - rows.level_low_kwh) / 2
+
+
+def _ties(rows: Balances, flows: Rows, steps: int) -> Ties:
+    """Each battery and each budget is an atom, which talks to the atom that holds it in every step."""
+    middle_kwh, reach_kwh = _level_scale(rows)
+    matrix = sparse.hstack([rows.on_flows @ flows.matrix, rows.on_levels.multiply(reach_kwh)], format="csr")
+    offset = rows.on_flows @ flows.offset + rows.on_levels @ middle_kwh
+    levels = len(middle_kwh)
+    return Ties(
+        rows=Rows(sparse.csr_array(matrix), offset, rows.flow),
+        low=rows.low,
+        high=rows.high,
+        variable_atom=np.arange(levels) // steps,
+        unit=reach_kwh,
+        accuracy=np.full(levels, _LEVEL_ACCURACY),
+    )
+
+
+def _floors(stages: Sequence[Stage | None], joined: Joined, solution: Solution, rows: Balances) -> tuple[Reals, Reals]:
+    """The balances' duals price each flow. A step's own bound at those prices holds whatever the other steps do."""
+    prices = np.asarray(rows.on_flows.T @ joined.tie_duals(solution)).reshape(len(stages), -1)
+    floors = np.full(len(stages), np.nan)
+    for part, (step, stage) in enumerate((step, stage) for step, stage in enumerate(stages) if stage):
+        priced = replace(
+            stage.program,
+            linear=stage.program.linear + stage.flows.matrix.T @ prices[step],
+            constant=stage.program.constant + float(stage.flows.offset @ prices[step]),
+        )
+        floors[step] = lower_bound(priced, joined.part(solution, part))
+    return floors, -prices
+
+
+def _wasteful(reserves: Reserves, flows_kw: Reals, levels_kwh: Reals) -> Indices:
+    """By battery and step, the direction of its net power where it charges and discharges at once, else 0."""
+    directions = np.zeros(levels_kwh.shape, np.intp)
+    for index, battery in enumerate(reserves.batteries):
+        drain_kw = -np.diff(levels_kwh[index], prepend=reserves.stored_kwh[index]) / reserves.hours
+        needed_kw = np.array([battery.drain_kw(p_kw) for p_kw in flows_kw[:, index]])
+        wastes = drain_kw - needed_kw > _WASTE * battery.rated_kw
+        directions[index] = np.where(needed_kw > 0, 1, -1) * wastes
+    return directions

@@ -1,0 +1,218 @@
+"""The evenly spaced instants of a period, from a count of steps or from a table's own times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
+
+import numpy as np
+
+from cosim.arrays import Indices, Reals
+from cosim.errors import InputError
+from cosim.study.schema import MAX_STEPS
+from cosim.study.timestamps import Place
+
+HOUR_S, DAY_S = 3600.0, 86400.0
+_MOST_NAMED = 5
+_CLOCK_CHANGE_MONTHS = (3, 4, 9, 10, 11)
+_SET_ZONE = 'This looks like a clock change: name the zone under [time], as in time_zone = "Europe/Berlin"'
+
+
+@dataclass(frozen=True)
+class Timeline:
+    step_s: float
+    clock_s: Reals  # what the wall clock shows at each step, counted from the midnight that starts the first day
+    midnight: datetime | None = None  # that midnight, if the times have dates
+    offset_s: Reals | None = None  # from UTC, if they have a zone
+    starts_at_label: bool = False  # a step's time is the start of its interval, not the end as in OpenDSS
+
+    def __len__(self) -> int:
+        return len(self.clock_s)
+
+    @classmethod
+    def counted(cls, start_hour: float, step_s: float, steps: int) -> "Timeline":
+        return cls(step_s, np.round(start_hour * HOUR_S + step_s * np.arange(1, steps + 1), 6))
+
+    @property
+    def step_hours(self) -> float:
+        return self.step_s / HOUR_S
+
+    @property
+    def hours(self) -> Reals:
+        """Hours from the first midnight, running on evenly through a clock change."""
+        return np.round(self.clock_s[0] + self.step_s * np.arange(len(self)), 6) / HOUR_S
+
+    @property
+    def days(self) -> Indices:
+        """The day that each step's interval lies in, from 0."""
+        days = np.floor((self.clock_s + (0 if self.starts_at_label else -1e-3)) / DAY_S).astype(np.intp)
+        return np.maximum.accumulate(days) - days[0]
+
+    def label(self, step: int) -> float | str:
+        """The `time` of a step, from 0: a number of hours, or an ISO 8601 date and time."""
+        if self.midnight is None:
+            return float(self.clock_s[step] / HOUR_S)
+        text = (self.midnight + timedelta(seconds=self.clock_s[step])).isoformat()
+        if self.offset_s is None:
+            return text
+        minutes = round(self.offset_s[step] / 60)
+        return f"{text}{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+
+    def first(self, steps: int) -> "Timeline":
+        offset_s = None if self.offset_s is None else self.offset_s[:steps]
+        return Timeline(self.step_s, self.clock_s[:steps], self.midnight, offset_s, self.starts_at_label)
+
+    def find(self, time: float | datetime) -> int | None:
+        """The step at a time, given as a date or in hours from the first midnight."""
+        if isinstance(time, datetime):
+            if self.midnight is None:
+                return None
+            wall_s, offset = (time.replace(tzinfo=None) - self.midnight).total_seconds(), time.utcoffset()
+            shift_s = 0.0 if offset is None or self.offset_s is None else offset.total_seconds() - self.offset_s
+            distance_s = np.abs(self.clock_s + shift_s - wall_s)
+        else:
+            distance_s = np.abs(self.clock_s - time * HOUR_S)
+        step = int(distance_s.argmin())
+        return step if distance_s[step] <= self.step_s / 50 else None  # hours are often written to few digits
+
+
+@dataclass(frozen=True)
+class Arranged:
+    timeline: Timeline
+    steps: Indices  # of each of the table's rows; a step that no row has is a gap
+    notes: tuple[str, ...]
+
+
+def arrange(
+    times: Sequence[float] | Sequence[datetime], place: Place, zone: tzinfo | None, step_s: float | None, fill_gaps: bool
+) -> Arranged:
+    """Puts a table's rows in order on an even grid. `step_s` serves a table of one row."""
+    moments = [time for time in times if isinstance(time, datetime)]
+    midnight, offset_s = None, None
+    if moments:
+        moments = _in_zone(moments, zone, place)
+        midnight = min(moment.replace(tzinfo=None) for moment in moments).replace(hour=0, minute=0, second=0, microsecond=0)
+        clock_s = np.array([(moment.replace(tzinfo=None) - midnight).total_seconds() for moment in moments])
+        if moments[0].tzinfo:
+            offset_s = np.array([(moment.utcoffset() or timedelta()).total_seconds() for moment in moments])
+    else:
+        clock_s = np.array(times, float) * HOUR_S
+    elapsed_s = clock_s if offset_s is None else clock_s - offset_s
+    rows = _Rows(Timeline(0.0, np.round(clock_s, 3), midnight, offset_s), np.argsort(elapsed_s, kind="stable"), place)
+    step_s, steps = _grid(elapsed_s, rows, step_s)
+    notes = _gaps(steps, rows, step_s, fill_gaps)
+    if (np.diff(steps) < 0).any():
+        notes.append(f"{place(int(np.argmax(np.diff(steps) < 0)) + 1)}: the rows are not in order, and were sorted.")
+    first = rows.order[0]
+    grid_s = _tidy(clock_s[first], step_s) + step_s * np.arange(steps.max() + 1)
+    if offset_s is not None:
+        offset_s = offset_s[rows.order][np.searchsorted(steps[rows.order], np.arange(len(grid_s)), "right") - 1]
+        grid_s += offset_s - offset_s[0]
+    timeline = Timeline(step_s, np.round(grid_s, 6), midnight, offset_s, bool(grid_s[0] % DAY_S == 0))
+    for step in [] if offset_s is None else np.flatnonzero(np.diff(offset_s)):
+        notes.append(f"The clock changes between {timeline.label(step)} and {timeline.label(step + 1)}.")
+    return Arranged(timeline, steps, tuple(notes))
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A table's times as they were written, for messages."""
+
+    written: Timeline
+    order: Indices
+    place: Place
+
+    def name(self, row: int) -> str:
+        label = self.written.label(row)
+        return label.replace("T", " ") if isinstance(label, str) else f"hour {label:g}"
+
+    def at_clock_change(self, row: int) -> bool:
+        midnight, clock_s = self.written.midnight, self.written.clock_s[row]
+        if midnight is None or self.written.offset_s is not None:
+            return False
+        moment = midnight + timedelta(seconds=clock_s)
+        return moment.month in _CLOCK_CHANGE_MONTHS and moment.weekday() == 6 and moment.hour <= 4
+
+
+def _in_zone(moments: list[datetime], zone: tzinfo | None, place: Place) -> list[datetime]:
+    """Times with no zone of their own get `zone`. The second of two equal times is the one after the clock went back."""
+    has_zone = [moment.tzinfo is not None for moment in moments]
+    if zone is None and len(set(has_zone)) > 1:
+        raise InputError(
+            f"{place(has_zone.index(not has_zone[0]))}: some times have a zone and some have none; "
+            "give all of them one, or set time_zone under [time]"
+        )
+    backward = moments[0].replace(tzinfo=None) > moments[-1].replace(tzinfo=None)
+    seen: set[datetime] = set()
+    placed = list(moments)
+    for row in reversed(range(len(moments))) if backward else range(len(moments)):
+        moment = moments[row]
+        if (own := moment.tzinfo or zone) is None:
+            continue
+        wall = moment.replace(tzinfo=None)
+        universal = moment.replace(tzinfo=own, fold=int(wall in seen)).astimezone(UTC)
+        if universal.astimezone(own).replace(tzinfo=None) != wall:
+            raise InputError(
+                f"{place(row)}: {wall} does not exist in {own}, where the clock changes then; if the table "
+                'ignores summer time, give time_zone as a fixed offset such as "+01:00"'
+            )
+        seen.add(wall)
+        placed[row] = universal.astimezone(zone or own)
+    return placed
+
+
+def _tidy(seconds: float, step_s: float) -> float:
+    """Hours written to a few digits, and spreadsheets' times, miss a round number of seconds by a little."""
+    for unit_s in (60.0, 1.0):
+        if step_s >= unit_s * 0.95 and abs(seconds - (tidy := unit_s * round(seconds / unit_s))) <= step_s / 50:
+            return tidy
+    return round(seconds, 6)
+
+
+def _grid(elapsed_s: Reals, rows: _Rows, lone_step_s: float | None) -> tuple[float, Indices]:
+    spacing_s = np.diff(elapsed_s[rows.order])
+    if (doubled := np.flatnonzero(spacing_s < 1e-3)).size:
+        raise InputError(
+            *(
+                f"{rows.place(row)}: the time {rows.name(row)} is doubled. "
+                f"{_SET_ZONE if rows.at_clock_change(row) else 'Remove one of the two rows'}."
+                for row in rows.order[doubled[:_MOST_NAMED] + 1]
+            )
+        )
+    if not len(spacing_s):
+        return lone_step_s or HOUR_S, np.zeros(1, np.intp)
+    usual_s = float(np.sort(spacing_s)[(len(spacing_s) - 1) // 2])
+    mean_s = float(spacing_s[np.abs(spacing_s - usual_s) < usual_s / 4].mean())
+    step_s = _tidy(mean_s, mean_s)
+    position = (elapsed_s - elapsed_s.min()) / step_s
+    if position.max() >= MAX_STEPS:
+        row = rows.order[spacing_s.argmax() + 1]
+        raise InputError(f"{rows.place(row)}: {rows.name(row)} is millions of steps after the time before it; correct it")
+    steps = np.rint(position).astype(np.intp)
+    uneven = np.abs(position - steps)[rows.order] > 0.1
+    uneven[1:] |= np.diff(steps[rows.order]) == 0
+    if uneven.any():
+        row = rows.order[uneven.argmax()]
+        raise InputError(
+            f"{rows.place(row)}: {rows.name(row)} is off the table's spacing of {step_s / 60:g} minutes; "
+            "the times must be evenly spaced, so correct it or resample the table"
+        )
+    return step_s, steps
+
+
+def _gaps(steps: Indices, rows: _Rows, step_s: float, fill: bool) -> list[str]:
+    missing = np.diff(steps[rows.order]) - 1
+    found = []
+    for gap in np.flatnonzero(missing)[:_MOST_NAMED]:
+        before, after = rows.order[gap : gap + 2]
+        text = f"{rows.place(after)}: a gap of {missing[gap]} step(s) from {rows.name(before)} to {rows.name(after)}"
+        if missing[gap] * step_s == HOUR_S and rows.at_clock_change(after):
+            found.append(f"{text}{' was filled' if fill else ''}. {_SET_ZONE}.")
+        elif fill:
+            found.append(f"{text} was filled by interpolation.")
+        else:
+            found.append(f"{text}. Add the missing rows, or set fill_gaps = true under [time] to interpolate.")
+    if (more := np.count_nonzero(missing) - _MOST_NAMED) > 0:
+        found.append(f"There are {more:,} more gaps.")
+    if found and not fill:
+        raise InputError(*found)
+    return found
