@@ -1,0 +1,70 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from cosim.convex.certificate import certify, lower_bound
+from cosim.convex.interior import solve_interior
+from cosim.convex.program import Program, Rows, Solution
+from cosim.convex.shadow import cast_shadow
+
+
+def rows(matrix, offset):
+    return Rows(sparse.csr_array(np.array(matrix, float)), np.array(offset, float), np.zeros(len(offset), np.intp))
+
+
+def nearest_point(least_x=-0.9):
+    """z = (s, x, y) with s = x + y: minimise (s - 2)^2 + (x - y)^2 on the unit disc. At x = y = 1/sqrt(2), by hand."""
+    return Program(
+        squares=rows(np.sqrt(2) * np.array([[1, 0, 0], [0, 1, -1]]), [-2 * np.sqrt(2), 0]),
+        linear=np.zeros(3),
+        constant=0.0,
+        equalities=rows([[1, -1, -1]], [0]),
+        sets=rows([[0, 1, 0], [0, 0, 0], [0, 1, 0], [0, 0, 1]], [0, 1, 0, 0]),
+        interval_low=np.array([least_x]),
+        interval_high=np.array([np.inf]),
+        envelope_count=0,
+        cone_count=1,
+        low=np.array([-np.inf, -1, -1]),
+        high=np.array([np.inf, 1, 1]),
+        variable_atom=np.zeros(3, np.intp),
+        unit=np.ones(3),
+        accuracy=np.ones(3),
+        objective_accuracy=1e-6,
+    )
+
+
+OPTIMUM = (2 - np.sqrt(2)) ** 2
+
+
+def test_optimal_duals_prove_the_optimum():
+    program = nearest_point()
+    assert OPTIMUM - 1e-4 < lower_bound(program, solve_interior(program)) <= OPTIMUM
+
+
+def test_no_iterate_however_wrong_proves_too_much():
+    program, rng = nearest_point(), np.random.default_rng(0)
+    good = solve_interior(program)
+    for size in np.geomspace(1e-4, 10, 300):
+        wrong = Solution(good.z + size * rng.normal(size=3), good.set_duals + size * rng.normal(size=4), True, 1)
+        assert lower_bound(program, wrong) <= OPTIMUM
+        assert lower_bound(program, replace(wrong, infeasible=True)) <= OPTIMUM
+
+
+def test_a_ray_proves_infeasibility():
+    program = nearest_point(least_x=1.1)
+    assert lower_bound(program, solve_interior(program)) == np.inf
+
+
+def test_the_shadow_holds_every_point_under_the_cutoff_and_is_small():
+    program, cutoff = nearest_point(), OPTIMUM + 0.02
+    x, y = np.random.default_rng(0).uniform(0.4, 1, (2, 400_000))
+    inside = np.column_stack([x, y])[(np.hypot(x, y) <= 1) & ((x + y - 2) ** 2 + (x - y) ** 2 <= cutoff)]
+    angles = np.linspace(0, 2 * np.pi, 24)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    shadow = cast_shadow(certify(program, solve_interior(program)), 2, cutoff)
+    bounds, sampled = shadow.support(directions, np.full(24, 2.0), np.inf), (inside @ directions.T).max(axis=0)
+
+    assert (bounds >= sampled).all()
+    assert bounds == pytest.approx(sampled, abs=0.04)

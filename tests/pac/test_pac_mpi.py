@@ -1,0 +1,101 @@
+"""Real processes under mpiexec, on this machine."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="needs the mpi extra")
+
+SOLVES = """
+import json
+from dataclasses import replace
+from pac_programs import ladder
+from cosim.errors import InputError
+from cosim.pac.options import PacOptions
+from cosim.pac.solver import Pac, PlainPac
+
+def told(solution):
+    return dict(z=list(solution.z), duals=list(solution.set_duals), iterations=solution.iterations,
+                converged=solution.converged, counts=solution.counts)
+
+pac, program = Pac(mpi=True), ladder(loops=1)
+cold = pac(program)
+warm = pac(replace(program, linear=1.01 * program.linear), cold)
+try:
+    PlainPac(PacOptions(rho=1, gamma=1), mpi=True)(program)
+except InputError as error:
+    refusal = str(error)
+print(json.dumps(dict(
+    cold=told(cold), warm=told(warm), refusal=refusal, idle=told(pac(ladder(atoms=2))),
+    plain=told(PlainPac(PacOptions(max_iterations=40), mpi=True)(program)),
+    lossy=told(Pac(PacOptions(max_iterations=40, loss_probability=0.2, delay_iterations=1), mpi=True)(program)),
+)))
+"""
+
+FAILING = """
+import os
+from mpi4py import MPI
+from pac_programs import ladder
+from cosim.pac import sets
+from cosim.pac.solver import Pac
+
+def fail(*_):
+    {failure}
+
+if MPI.COMM_WORLD.rank == {rank}:
+    sets.Sets.project = fail
+Pac(mpi=True)(ladder())
+print("finished")
+"""
+
+
+def mpiexec(ranks, script):
+    paths = [str(Path(__file__).parent), str(Path(__file__).parents[2])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OMP_NUM_THREADS": "1"}
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", script]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=180)
+
+
+def solves(ranks):
+    done = mpiexec(ranks, SOLVES)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)  # so only one rank printed
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return solves(1)
+
+
+@pytest.mark.parametrize("ranks", [2, 4])
+def test_ranks_give_the_answer_of_one(ranks, alone):
+    together = solves(ranks)
+    for name in ("cold", "warm", "idle"):
+        assert together[name]["converged"]
+    for name in ("cold", "warm", "idle", "plain", "lossy"):
+        assert together[name]["iterations"] == alone[name]["iterations"]
+        assert together[name]["counts"] == alone[name]["counts"]
+        np.testing.assert_allclose(together[name]["z"], alone[name]["z"], atol=1e-5)
+        np.testing.assert_allclose(together[name]["duals"], alone[name]["duals"], atol=1e-4)
+    assert together["warm"]["iterations"] < together["cold"]["iterations"]
+    assert "rho^2 * gamma must be under" in together["refusal"]
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_rank_that_fails_ends_the_run_with_a_message(rank):
+    done = mpiexec(2, FAILING.format(rank=rank, failure="raise MemoryError('out of room')"))
+    assert done.returncode != 0 and "finished" not in done.stdout
+    assert f"MPI rank {rank} failed in a PAC solve (MemoryError: out of room)" in done.stderr
+
+
+def test_a_rank_that_is_killed_ends_the_run_with_a_message():
+    done = mpiexec(2, FAILING.format(rank=1, failure="os.kill(os.getpid(), 9)"))
+    assert done.returncode != 0 and "finished" not in done.stdout
+    assert "signal 9" in done.stdout + done.stderr

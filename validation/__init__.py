@@ -1,0 +1,1 @@
+"""Checks of the product that are too long for the test suite."""

@@ -1,0 +1,1 @@
+"""cosim beside the tools that people would use instead. See docs/speed.md."""
