@@ -51,6 +51,7 @@ class Model:
     magnitudes: Reading
     inequalities: Inequalities
     start_v_pu: Complexes
+    kept_nodes: Indices  # those of the problem's nodes that the grid starts with
     power_kva: float  # the scale of the feeder's flows
     shared: dict[Any, Any] = field(default_factory=dict)  # what depends on the grid alone, worked out when first needed
 
@@ -59,9 +60,18 @@ class Model:
         """Ports and links: everything that is not linear."""
         return len(self.ports) + len(self.link_gain)
 
-    @cached_property
+    @property
     def tree(self) -> Tree:
-        return Tree.of_buses(self.grid)
+        if "tree" not in self.shared:
+            self.shared["tree"] = Tree.of_buses(self.grid)
+        tree: Tree = self.shared["tree"]
+        return tree
+
+    def posing(self, problem: Problem) -> "Model":
+        """For a problem on the same network with the same limits, whose powers, ranges and prices may differ."""
+        ports = replace(problem.ports, plus=self.ports.plus, minus=self.ports.minus)
+        start = np.append(problem.start_v_pu[self.kept_nodes], self.start_v_pu[len(self.kept_nodes) :])
+        return replace(self, problem=problem, ports=ports, start_v_pu=start)
 
     @cached_property
     def gain_parts(self) -> tuple[Sparse, Sparse]:
@@ -106,6 +116,7 @@ def build_model(problem: Problem, keep_bus: Flags | bool = False) -> Model:
     watched += [phasors for limit in problem.limits for phasors in watched_by(limit)]
     dissipation = _dissipation(grid, objective.dissipation_weight)
     expansion = sparse.eye_array(problem.grid.node_count, grid.node_count, format="csr")
+    kept_nodes = np.arange(problem.grid.node_count)
 
     keep = _buses_to_keep(grid, ports, links, watched, keep_bus)
     if keep is not None:
@@ -118,6 +129,7 @@ def build_model(problem: Problem, keep_bus: Flags | bool = False) -> Model:
         dissipation = (through.conj().T @ dissipation @ through).tocsr()
         grid, start = reduction.grid, start[reduction.kept_nodes]
         expansion = reduction.node_expansion[: problem.grid.node_count]
+        kept_nodes = reduction.kept_nodes[reduction.kept_nodes < problem.grid.node_count]
     if keep is not None or problem.taps:
         watched = [Phasors((phasors.matrix @ expansion).tocsr(), phasors.offset) for phasors in watched]
 
@@ -137,6 +149,7 @@ def build_model(problem: Problem, keep_bus: Flags | bool = False) -> Model:
         gauges.readings[0],
         state_limits(problem.limits, gauges, gauges.readings[1:], power_kva),
         start,
+        kept_nodes,
         power_kva,
     )
 

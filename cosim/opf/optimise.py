@@ -4,17 +4,18 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.arrays import Flags
 from cosim.convex.certificate import certify
-from cosim.convex.program import Solution, Solver
+from cosim.convex.program import Solver
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.topology import bus_edges
 from cosim.opf.boxes import EmptyBoxError
 from cosim.opf.discrete import find_dispatch, rounded, with_levels_held
+from cosim.opf.memory import Memory
 from cosim.opf.model import Model, build_model
 from cosim.opf.outcome import Conflict, Effort, Outcome, RelaxedPoint
 from cosim.opf.problem import Problem
@@ -25,15 +26,6 @@ from cosim.opf.search import Search
 from cosim.opf.tearing import Atoms
 
 log = logging.getLogger("cosim")
-
-
-@dataclass(frozen=True)
-class Memory:
-    """What one instant leaves for the next."""
-
-    model: Model
-    solution: Solution | None
-    best: Refined | None
 
 
 def first_relaxation(problem: Problem, atoms: Atoms = "auto") -> Relaxation:
@@ -47,9 +39,10 @@ def first_relaxation(problem: Problem, atoms: Atoms = "auto") -> Relaxation:
 
 def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = None) -> Outcome:
     seconds: dict[str, float] = {}
-    memory = warm if isinstance(warm, Memory) else None
+    memory = warm if isinstance(warm, Memory) else Memory()
     with _timed(seconds, "bounds"):
-        model = build_model(problem, _buses_to_keep(problem, effort.atoms))
+        models = memory.models_for(problem, _buses_to_keep(problem, effort.atoms))
+        model = models[0]
         try:
             relaxation = relax(propagate(model), effort.atoms)
         except EmptyBoxError:
@@ -59,7 +52,7 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
             return replace(_outcome(model, _refine(model, None), None, seconds), reason=reason)
 
     with _timed(seconds, "relaxation"):
-        first = last = solver(relaxation.program, memory.solution if memory else None)
+        first = last = solver(relaxation.program, memory.solution)
         certificate = certify(relaxation.program, first)
         log.info("Relaxation: %d iterations%s", first.iterations, "" if first.converged else ", not converged")
     with _timed(seconds, "refinement"):
@@ -84,7 +77,7 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         atoms=relaxation.program.atom_count,
         total_iterations=first.iterations + (last.iterations if last is not first else 0),
         steps=tuple(search.steps),
-        memory=Memory(model, first, search.best),
+        memory=Memory(models, first, search.best),
     )
 
 
