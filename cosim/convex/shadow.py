@@ -107,7 +107,8 @@ def cast_shadow(certificate: Certificate, count: int, cutoff: float) -> Shadow:
         level = np.abs(slope).sum() + touch @ touch / 2 - budget - allowance
         slope[:count] -= root.T @ touch
         hessian[:count, :count] = root.T @ root
-        hessian, slope, level = (part / (budget + allowance) for part in (hessian, slope, level))
+        scale = budget + allowance
+        hessian, slope, level = hessian / scale, slope / scale, level / scale
     # A little of |u|^2 <= size makes the QP strictly convex.
     hessian, level = hessian + 0.04 / size * np.eye(size), level - 0.02
     norm = norm[useful]

@@ -1,5 +1,6 @@
 """The table of phasors that ports, the objective and the limits look at, each listed once."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,5 +39,5 @@ def gather(sets: list[Phasors]) -> Gauges:
     kept = (twin == np.arange(len(twin))) | (np.arange(len(twin)) < len(sets[0]))
     index, scale = (np.cumsum(kept) - 1)[twin], mark / mark[twin]
     ends = np.cumsum([len(phasors) for phasors in sets])
-    readings = [Reading(*part) for part in zip(np.split(index, ends), np.split(scale, ends), strict=True)]
-    return Gauges(Phasors(matrix[np.flatnonzero(kept)], offset[kept]), index[kept], scale[kept], readings[1:-1])
+    readings = [Reading(index[start:end], scale[start:end]) for start, end in itertools.pairwise(ends)]
+    return Gauges(Phasors(matrix[np.flatnonzero(kept)], offset[kept]), index[kept], scale[kept], readings)

@@ -33,9 +33,9 @@ class Memory:
         """The last dispatch, if it has this model's decisions and limits."""
         if self.best is None or not self.best.feasible:
             return None
-        shapes = self.best.point.x, self.best.prices.limits, self.best.prices.circles
-        wanted = model.problem.decisions, model.inequalities, model.problem.circles.p
-        return self.best if all(len(have) == len(want) for have, want in zip(shapes, wanted, strict=True)) else None
+        has = len(self.best.point.x), len(self.best.prices.limits), len(self.best.prices.circles)
+        needs = len(model.problem.decisions), len(model.inequalities), len(model.problem.circles.p)
+        return self.best if has == needs else None
 
 
 def _network(problem: Problem) -> tuple[Any, ...]:

@@ -75,7 +75,7 @@ def _point_boxes(model: Model, x: Interval, point: Point) -> Boxes:
     power = port_power(model.ports, model.nominal_kva(point.x), point.phasors[:count])[0]
     if (size[:count] < 1e-6).any():
         raise NoBoxesError("a load or resource has no voltage across it")
-    factor = np.append(power / size[:count], point.x[model.link_decision])
+    factor = np.append(power / size[:count], point.x[model.link_decision]).astype(complex)
     return Boxes(x, unit(point.phasors), around(parts(size + 0j), 0), around(size, 0), around(parts(factor), 0))
 
 

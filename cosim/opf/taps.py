@@ -56,9 +56,9 @@ def add_taps(grid: Grid, taps: tuple[Tap, ...], start_v_pu: Complexes, current_k
         np.concatenate([grid.conductor_node, series_node, series_node, current_node])[order],
         elements[order],
         admittance[order][:, order],
-        np.append(grid.source_current, np.zeros(3 * count))[order],
+        np.append(grid.source_current, np.zeros(3 * count, complex))[order],
     )
-    v_pu = np.append(start_v_pu, np.zeros(2 * count))
+    v_pu = np.append(start_v_pu, np.zeros(2 * count, complex))
     v_pu[current_node] = (tapped.nodal_admittance @ v_pu)[series_node] / current_kva
     current_nodes = np.column_stack([current_node, np.full(count, GROUND)])
     links = Links(np.vstack([winding_nodes, current_nodes]), np.vstack([current_nodes, winding_nodes]))

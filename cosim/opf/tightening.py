@@ -70,7 +70,8 @@ def branch(enclosure: Enclosure, x: Reals) -> list[Boxes]:
         x[chosen] - boxes.x.middle[chosen], *np.array([-0.4, 0.4]) * boxes.x.radius[chosen]
     )
     ends = cut, cut
-    if (levels := decisions.levels.get(chosen)) is not None:
+    if chosen in decisions.levels:
+        levels = decisions.levels[chosen]
         k = int(np.searchsorted(levels, cut))
         ends = levels[k - 1], levels[k]
     return [replace(boxes, x=half) for half in halve(boxes.x, chosen, *ends)]

@@ -9,7 +9,17 @@ from cosim.network.grid import Grid
 from cosim.network.laws import Laws
 from cosim.network.ports import GROUND, Ports, across
 from cosim.network.powerflow import solve_power_flow
-from cosim.opf.problem import Circles, Decisions, MagnitudeLimit, Objective, Phasors, PowerLimit, Problem, RatioLimit, Tap
+from cosim.opf.problem import (
+    Circles,
+    Decisions,
+    MagnitudeLimit,
+    Objective,
+    Phasors,
+    PowerLimit,
+    Problem,
+    RatioLimit,
+    Tap,
+)
 
 PHASES = np.exp(-2j * np.pi / 3 * np.arange(3))
 
@@ -85,7 +95,9 @@ def made_up_problem(seed, buses=12, loads=10, generators=3, loops=0, goal="losse
 def with_taps(problem, decisions):
     """Give element 1 a grounded conductor for its windings to return on, and a tap on each second winding."""
     grid = problem.grid
-    insert = sparse.eye_array(len(grid.conductor_node) + 1, format="csr")[np.delete(np.arange(len(grid.conductor_node) + 1), 9)]
+    insert = sparse.eye_array(len(grid.conductor_node) + 1, format="csr")[
+        np.delete(np.arange(len(grid.conductor_node) + 1), 9)
+    ]
     grounded = Grid(
         grid.node_bus,
         np.insert(grid.conductor_node, 9, GROUND),

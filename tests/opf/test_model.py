@@ -31,4 +31,6 @@ def test_a_tap_is_the_same_as_rescaling_its_winding():
     rescaled = replace(problem.grid, admittance=(scale @ problem.grid.admittance @ scale).tocsr())
     model = build_model(problem)
 
-    assert model.expansion @ model.evaluate(x).v_pu == pytest.approx(solve_power_flow(rescaled, problem.ports), abs=1e-9)
+    assert model.expansion @ model.evaluate(x).v_pu == pytest.approx(
+        solve_power_flow(rescaled, problem.ports), abs=1e-9
+    )
