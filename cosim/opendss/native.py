@@ -11,6 +11,7 @@ from dss_python_backend import ffi, lib
 from cosim.arrays import Complexes, Flags, Indices, Reals
 
 _DISPOSE = {"double": lib.DSS_Dispose_PDouble, "int32_t": lib.DSS_Dispose_PInteger}
+_SET, _WITHOUT_RECALCULATING = 0, 2
 _DTYPES = {"double": np.float64, "int32_t": np.int32}
 
 
@@ -127,6 +128,14 @@ class Batch:
 
     def variable(self, name: str) -> Reals:
         return np.array([lib.Alt_PCE_Get_VariableSValue(handle, name.encode()) for handle in self.handles], float)
+
+    def tap_range(self, winding: int) -> tuple[float, float, int]:
+        """The least tap, the greatest and the steps between, of one winding of the first transformer."""
+        active = int(self.integers("Wdg")[0])
+        lib.Batch_Int32S(self._list, 1, b"Wdg", _SET, winding, _WITHOUT_RECALCULATING)
+        found = float(self.reals("MinTap")[0]), float(self.reals("MaxTap")[0]), int(self.integers("NumTaps")[0])
+        lib.Batch_Int32S(self._list, 1, b"Wdg", _SET, active, _WITHOUT_RECALCULATING)
+        return found
 
     def open_conductors(self, row: int) -> list[tuple[int, int]]:
         """The (terminal, conductor) pairs of one element that are open, from 1."""

@@ -1,0 +1,65 @@
+"""Reads capacitor banks: their branches, and what each step draws."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.arrays import Complexes, Reals
+from cosim.network.equipment import Capacitor
+from cosim.network.feeder import Buses, Elements
+from cosim.network.grid import Grid
+from cosim.network.ports import GROUND
+from cosim.opendss.native import Batch, Native
+
+
+def read_states(native: Native, element: str) -> tuple[int, ...]:
+    """A disabled bank has every step off."""
+    bank = native.named("capacitor", [element.partition(".")[2]])
+    states = bank.integer_arrays(native.property_number("capacitor", "States")) != 0
+    return tuple((states & bank.flags("Enabled")).astype(int).tolist())
+
+
+def read_banks(native: Native, grid: Grid, elements: Elements, buses: Buses, hertz: float) -> Iterator[Capacitor]:
+    batch, controllers = native.batch("capacitor").enabled(), native.batch("capcontrol")
+    controls: dict[str, list[str]] = defaultdict(list)
+    for control, target in zip(controllers.names, controllers.texts("Capacitor"), strict=True):
+        controls[target.lower().removeprefix("capacitor.")].append(f"capcontrol.{control.lower()}")
+    for handle, bare in zip(batch.handles, map(str.lower, batch.names), strict=True):
+        bank, name = Batch([handle]), f"capacitor.{bare}"
+        element = elements.index[name]
+        bus, phases, delta = int(elements.from_bus[element]), int(elements.phase_count[element]), bank.flags("Conn")[0]
+        rated_kv = float(bank.reals("kV")[0] / (np.sqrt(3) if not delta and phases in (2, 3) else 1))
+        susceptance_s, admittance_s = _steps(native, bank, hertz, min(phases + 1, 3) if delta else 1)
+        yield Capacitor(
+            name=name,
+            bus=bus,
+            element=element,
+            delta=bool(delta),
+            is_shunt=bool(elements.to_bus[element] == bus),
+            ends=_ends(grid, elements, element),
+            rated_pu=rated_kv / float(buses.base_kv[bus]),
+            step_kvar=tuple((1e3 * rated_kv**2 * phases * susceptance_s).round(9).tolist()),
+            step_kva=tuple((1e3 * rated_kv**2 * admittance_s.conj()).tolist()),
+            states=read_states(native, name),
+            controls=tuple(controls[bare]),
+        )
+
+
+def _steps(native: Native, bank: Batch, hertz: float, reactors: int) -> tuple[Reals, Complexes]:
+    """Each step's susceptance in one branch, and its admittance with `reactors` times its series R and XL."""
+    microfarads, ohms, reactance = (
+        bank.real_arrays(native.property_number("capacitor", n)) for n in ("Cuf", "R", "XL")
+    )
+    by_matrix = bank.was_set(native.property_number("capacitor", "CMatrix"))[0]
+    susceptance = 2e-6 * np.pi * hertz * microfarads * (not by_matrix)
+    series = reactors * (ohms + 1j * reactance * hertz / bank.reals("BaseFreq")[0])
+    return susceptance, 1j * susceptance / (1 + 1j * susceptance * series)
+
+
+def _ends(grid: Grid, elements: Elements, element: int) -> tuple[tuple[int, int], ...]:
+    own, phases = elements.conductors(element), elements.phase_count[element]
+    nodes = grid.conductor_node[own.start : own.stop]
+    far = nodes[len(nodes) // 2 :] if elements.terminal_count[element] == 2 else np.roll(nodes, -1)
+    pairs = zip(nodes[:phases].tolist(), far[:phases].tolist(), strict=True)
+    return tuple(pair for pair in pairs if pair != (GROUND, GROUND))

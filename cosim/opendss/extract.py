@@ -1,0 +1,105 @@
+"""From a solved circuit to a Feeder, in per unit of each bus's phase voltage and of 1 kVA."""
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Complexes, Flags
+from cosim.network.equipment import Equipment
+from cosim.network.feeder import Feeder
+from cosim.network.grid import Grid
+from cosim.network.ports import GROUND, Ports
+from cosim.opendss.banks import read_banks
+from cosim.opendss.circuit import Circuit
+from cosim.opendss.devices import Devices
+from cosim.opendss.engine import Engine
+from cosim.opendss.naming import read_tables
+from cosim.opendss.passive import starts_of
+from cosim.opendss.records import Records
+from cosim.opendss.regulators import read_regulators
+
+
+def extract_feeder(engine: Engine) -> Feeder:
+    """The instant that the engine last solved. The circuit is left as it was."""
+    return Extraction(engine).feeder
+
+
+class Extraction:
+    """A feeder, with the means of reading each of its parts again."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine, self.circuit = engine, Circuit(engine)
+        volts = self.circuit.volts()
+        angles = self.circuit.passive.batches["vsource"].reals("Angle")
+        angle_deg = float(angles[0]) if len(angles) else 0.0
+        self._hertz = float(engine.dss.Solution.Frequency())
+        self.tables = tables = read_tables(self.circuit, volts[:-1], angle_deg)
+        self._on_grid = np.append(tables.nodes.grid_node, GROUND)
+        self._records = self._place_records()
+        grid = self.grid(volts)
+        self.feeder = Feeder(
+            name=str(engine.dss.Circuit.Name()),
+            frequency_hz=self._hertz,
+            grid=grid,
+            ports=self.ports(volts),
+            v_pu=self.v_pu(volts),
+            nodes=tables.nodes,
+            buses=tables.buses,
+            elements=tables.elements,
+            conductors=tables.conductors,
+            equipment=self.equipment(grid),
+            source_angle_deg=angle_deg,
+            not_modelled=(),
+            warnings=engine.warnings,
+        )
+
+    def v_pu(self, volts: Complexes) -> Complexes:
+        nodes = self.tables.nodes
+        return np.asarray(volts[nodes.live] / (1e3 * self.tables.buses.base_kv[nodes.bus[nodes.live]]))
+
+    def grid(self, volts: Complexes) -> Grid:
+        passive, nodes, node = self.circuit.passive, self.tables.nodes, self.circuit.conductor_node
+        kv, siemens = 1 / self.tables.conductors.base_a, passive.admittance_s
+        scale = 1e3 * np.repeat(kv, np.diff(siemens.indptr)) * kv[siemens.indices]
+        admittance = sparse.csr_array((siemens.data * scale, siemens.indices, siemens.indptr), shape=siemens.shape)
+        source_current = kv * passive.source_currents_a(volts[node])
+        return Grid(nodes.bus[nodes.live], self._on_grid[node], passive.element, admittance, source_current)
+
+    def ports(self, volts: Complexes) -> Ports:
+        return Ports.concatenate([self._ports(group, volts) for group in self.circuit.devices.values()])
+
+    def equipment(self, grid: Grid) -> Equipment:
+        native, tables, records = self.engine.native, self.tables, self._records
+        return Equipment(
+            loads=records["load"].loads(),
+            generators=records["generator"].generators(),
+            pv_systems=records["pvsystem"].pv_systems(),
+            storage=records["storage"].storage(),
+            capacitors=tuple(read_banks(native, grid, tables.elements, tables.buses, self._hertz)),
+            regulators=read_regulators(native, grid, tables.elements, tables.conductors),
+        )
+
+    def _is_live(self, group: Devices) -> Flags:
+        return np.asarray(self._on_grid[group.plus] != self._on_grid[group.minus])
+
+    def _ports(self, group: Devices, volts: Complexes) -> Ports:
+        nominal_kva = group.nominal_kva(self.engine, volts)
+        rows = np.flatnonzero(self._is_live(group))
+        device = group.device[rows]
+        base_kv = self.tables.buses.base_kv[group.bus(self.circuit.node_bus)[device]]
+        return Ports(
+            owner=tuple(np.array(group.names, object)[device]),
+            plus=self._on_grid[group.plus[rows]],
+            minus=self._on_grid[group.minus[rows]],
+            rated_pu=group.rated_v[device] / (1e3 * base_kv),
+            nominal_kva=nominal_kva[rows],
+            p_law=group.p_law.take(rows),
+            q_law=group.q_law.take(rows),
+        )
+
+    def _place_records(self) -> dict[str, Records]:
+        records, start = {}, 0
+        for kind, group in self.circuit.devices.items():
+            first_port = start + starts_of(np.bincount(group.device[self._is_live(group)], minlength=len(group)))
+            records[kind] = Records(group, group.bus(self.circuit.node_bus).clip(0), first_port)
+            start = int(first_port[-1])
+        return records

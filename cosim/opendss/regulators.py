@@ -1,0 +1,105 @@
+"""Reads tapped transformers, and parts their admittance into what follows the taps and what does not."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.arrays import Complexes, Indices, Reals
+from cosim.network.equipment import Regulator, TapPhase
+from cosim.network.feeder import Conductors, Elements, Feeder
+from cosim.network.grid import Grid
+from cosim.network.ports import GROUND
+from cosim.opendss.engine import Engine
+from cosim.opendss.native import Native
+
+_DELTA = 1
+_EXACT = 1e-9
+
+
+def read_regulators(native: Native, grid: Grid, elements: Elements, conductors: Conductors) -> tuple[Regulator, ...]:
+    """The enabled transformers that a RegControl names."""
+    batch = native.batch("regcontrol")
+    controls: dict[str, list[str]] = defaultdict(list)
+    tapped: dict[str, int] = {}
+    rows = zip(batch.names, batch.texts("Transformer"), batch.integers("TapWinding").tolist(), strict=True)
+    for control, target, winding in rows:
+        candidates = (f"{kind}.{target.lower()}" for kind in ("transformer", "autotrans"))
+        if name := next((name for name in (*candidates, target.lower()) if name in elements.index), None):
+            controls[name].append(f"regcontrol.{control.lower()}")
+            tapped.setdefault(name, winding)
+    return tuple(
+        _read(native, grid, elements, conductors, name, tapped[name], controls[name])
+        for name in sorted(tapped, key=elements.index.__getitem__)
+    )
+
+
+def read_regulator(engine: Engine, feeder: Feeder, element: str) -> Regulator:
+    """A transformer that no control names, such as "transformer.sub". Its second winding is the tapped one."""
+    return _read(engine.native, feeder.grid, feeder.elements, feeder.conductors, element, 2, ())
+
+
+def read_tap(native: Native, element: str, winding: int) -> float:
+    kind, _, name = element.partition(".")
+    return float(native.named(kind, [name]).real_arrays(native.property_number(kind, "Taps"))[winding - 1])
+
+
+def _read(
+    native: Native,
+    grid: Grid,
+    elements: Elements,
+    conductors: Conductors,
+    name: str,
+    winding: int,
+    controls: Sequence[str],
+) -> Regulator:
+    kind, _, bare = name.partition(".")
+    unit, element = native.named(kind, [bare]), elements.index[name]
+    least, most, steps = unit.tap_range(winding)
+    own = elements.conductors(element)
+    phases: tuple[TapPhase, ...] = ()
+    if kind == "transformer" and (grid.conductor_node[own.start : own.stop] != GROUND).any():
+        delta = unit.integer_arrays(native.property_number(kind, "Conns")) == _DELTA
+        block = grid.admittance[own.start : own.stop, own.start : own.stop].toarray()
+        phases = _tap_phases(block, own.start, int(elements.phase_count[element]), delta.tolist(), winding - 1)
+    return Regulator(
+        name=name,
+        bus=int(conductors.bus[own.start + (winding - 1) * len(own) // elements.terminal_count[element]]),
+        element=element,
+        winding=winding,
+        tap=read_tap(native, name, winding),
+        min_tap=least,
+        max_tap=most,
+        tap_step=(most - least) / steps if steps else 0.0,
+        phases=phases,
+        bank=unit.texts("Bank")[0].lower() if kind == "transformer" else "",
+        controls=tuple(controls),
+    )
+
+
+def _tap_phases(block: Complexes, start: int, phases: int, delta: list[bool], tapped: int) -> tuple[TapPhase, ...]:
+    """Empty unless identical cores explain the block exactly, which an open conductor prevents."""
+    for rotation in (1, -1):  # a delta closes one way or the other, to make the low side lead or lag
+        ends = _winding_ends(phases, delta, rotation)
+        admittance = _fit(block, ends)
+        if admittance is not None:
+            return tuple(TapPhase(*(start + core[tapped]).tolist(), start + core, admittance) for core in ends)
+    return ()
+
+
+def _winding_ends(phases: int, delta: list[bool], rotation: int) -> Indices:
+    """(phases, windings, 2): conductors, counted within the element."""
+    phase = np.arange(phases)[:, None]
+    far = np.where(np.array(delta) & (phases > 1), (phase + rotation) % max(phases, 3), phases)
+    return np.stack(np.broadcast_arrays(phase, far), axis=-1) + (phases + 1) * np.arange(len(delta))[:, None]
+
+
+def _fit(block: Complexes, ends: Indices) -> Complexes | None:
+    """What does not follow the taps is on the diagonal, so the other entries give the windings' admittance."""
+    unit = np.eye(len(block))
+    across: Reals = unit[ends[..., 0]] - unit[ends[..., 1]]
+    pattern = np.einsum("pai,pbj->abij", across, across) * (1 - unit)
+    admittance = np.einsum("abij,ij->ab", pattern, block) / np.einsum("abij,abij->ab", pattern, pattern)
+    residual = block * (1 - unit) - np.einsum("ab,abij->ij", admittance, pattern)
+    exact = admittance.all() and np.abs(residual).max() <= _EXACT * np.abs(admittance).max()
+    return np.asarray(admittance) if exact else None
