@@ -133,6 +133,12 @@ def _validate(parser: argparse.ArgumentParser) -> None:
         default="frozen",
         help="which replay gives the verdict (default: frozen)",
     )
+    parser.add_argument(
+        "--no-optimum",
+        dest="optimum",
+        action="store_false",
+        help="only judge the dispatch; do not optimise the study to say how far from the best it is",
+    )
     _solving(parser, refine=False)
 
 

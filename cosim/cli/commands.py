@@ -13,7 +13,7 @@ from cosim.results.folder import check_replaceable
 from cosim.results.saving import as_json
 from cosim.study.schema import with_changes
 
-_SOLVING = ("solver", "gap_percent", "time_limit_s", "refine", "atoms", "mpi")
+_SOLVING = ("solver", "gap_percent", "time_limit_s", "refine", "atoms", "mpi", "optimum")
 _PAC = ("rho", "gamma", "max_iterations")
 
 
@@ -44,7 +44,7 @@ def timeseries(options: Namespace, out: TextIO) -> bool:
         workers=options.workers,
         scheduler=options.scheduler,
         resume=options.resume,
-        progress=None if options.quiet else StepCounter(),
+        progress=_progress(options),
         **_solving(options),
     )
     return _show(result, folder, options, out)
@@ -53,7 +53,8 @@ def timeseries(options: Namespace, out: TextIO) -> bool:
 def envelopes(options: Namespace, out: TextIO) -> bool:
     study = _study(options)
     folder = _folder(options, study)
-    return _finish(cosim.envelopes(study, share=options.share, at=options.at), folder, options, out)
+    result = cosim.envelopes(study, share=options.share, at=options.at, progress=_progress(options))
+    return _finish(result, folder, options, out)
 
 
 def check(options: Namespace, out: TextIO) -> bool:
@@ -83,7 +84,9 @@ COMMANDS: dict[str, Callable[[Namespace, TextIO], bool]] = {
 
 
 def _study(options: Namespace) -> cosim.Study:
-    study = cosim.load_study(options.study)
+    from cosim.workflows.check import load_or_explain  # it loads OpenDSS, which `report` does without
+
+    study = load_or_explain(options.study)
     if options.preset is None:
         return study
     voltage = study.voltage.model_dump(exclude={"min_pu", "max_pu"}) | {"preset": options.preset}
@@ -94,6 +97,10 @@ def _solving(options: Namespace) -> dict[str, Any]:
     given = vars(options)
     pac = {name: given[name] for name in _PAC if name in given}
     return {name: given[name] for name in _SOLVING if name in given} | ({"pac": cosim.PacOptions(**pac)} if pac else {})
+
+
+def _progress(options: Namespace) -> StepCounter | None:
+    return None if options.quiet else StepCounter()
 
 
 def _default_folder(study: cosim.Study, suffix: str = "") -> Path:

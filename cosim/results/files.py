@@ -74,10 +74,10 @@ def read_csv(file: Path | IO[bytes], kinds: Mapping[str, str] | None = None) -> 
     kinds = kinds or dict.fromkeys(_TEXT_COLUMNS, "text")
     texts = [name for name, kind in kinds.items() if kind == "text"]
     types = {name: str if kind in ("text", "time") else kind for name, kind in kinds.items()}
+    exact_by_default = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    exactly: dict[str, Any] = {} if exact_by_default else {"float_precision": "round_trip"}
     try:
-        frame = pd.read_csv(
-            file, dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip", low_memory=False
-        )
+        frame = pd.read_csv(file, dtype=types, keep_default_na=False, na_values=[""], low_memory=False, **exactly)
     except pd.errors.EmptyDataError:
         return pd.DataFrame()
     for name in frame.columns.intersection(texts):

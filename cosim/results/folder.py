@@ -2,12 +2,13 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from cosim.errors import InputError
@@ -16,6 +17,9 @@ MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
 SCRIPT = "setpoints.dss"
 _LITTER = (".ds_store", "thumbs.db", "desktop.ini")  # left by file browsers
+_STAGING = re.compile(r"\.cosim-[0-9a-f]{8}\.(new|old)")
+
+Move = tuple[Path, Path]
 
 
 def files_in(folder: Path) -> list[str]:
@@ -39,10 +43,14 @@ def check_replaceable(folder: Path) -> None:
             )
     except OSError as error:
         raise _unwritable(folder, error) from None
-    if folder == Path.cwd() or folder in Path.cwd().parents or os.path.ismount(folder):
-        raise InputError(f"{folder}: the working folder or a mount point cannot be replaced; give a folder inside it")
-    if not os.access(above, os.W_OK | os.X_OK):
-        raise InputError(f"{above}: cannot be written to; give another folder for the results")
+    if folder in Path.cwd().parents:
+        raise InputError(f"{folder}: holds the working folder, so it cannot be replaced; give another folder")
+    if not _writable(target := folder if folder.exists() else above):
+        raise InputError(f"{target}: cannot be written to; give another folder for the results")
+
+
+def _writable(folder: Path) -> bool:
+    return os.access(folder, os.W_OK | os.X_OK)
 
 
 def _others(folder: Path) -> list[str]:
@@ -55,6 +63,8 @@ def _others(folder: Path) -> list[str]:
     def walk(inside: Path) -> Iterator[str]:
         for path in sorted(inside.iterdir()):
             name = path.relative_to(folder).as_posix()
+            if _STAGING.fullmatch(name):
+                continue
             if name not in own and not (path.name.lower() in _LITTER and path.is_file()):
                 yield name
             elif path.is_dir() and not path.is_symlink():
@@ -68,31 +78,45 @@ def replacing(folder: Path) -> Iterator[Path]:
     """A new folder to fill. It takes the place of `folder` only if the block ends well."""
     check_replaceable(folder)
     folder = folder.resolve()
-    stem = f".{folder.name[:100]}.{uuid.uuid4().hex[:8]}"
-    new, old = folder.with_name(stem + ".new"), folder.with_name(stem + ".old")
+    # The working folder, a mount point, or one in a read-only parent cannot be renamed: its content is swapped.
+    fixed = folder.exists() and (folder == Path.cwd() or os.path.ismount(folder) or not _writable(folder.parent))
+    new = (folder if fixed else folder.parent) / f".cosim-{uuid.uuid4().hex[:8]}.new"
+    old = new.with_suffix(".old")
     try:
         new.mkdir(parents=True)
         yield new
         check_replaceable(folder)  # a file may have arrived meanwhile
         with _uninterrupted():
-            _swap(folder, new, old)
+            _move_all(_content_swap(folder, new, old) if fixed else _folder_swap(folder, new, old))
+            shutil.rmtree(old, ignore_errors=True)
     except OSError as error:
         raise _unwritable(folder, error) from error
     finally:
         shutil.rmtree(new, ignore_errors=True)
+        with suppress(OSError):
+            old.rmdir()
 
 
-def _swap(folder: Path, new: Path, old: Path) -> None:
-    if folder.exists():
-        shutil.copymode(folder, new)
-        folder.rename(old)
-    try:
-        new.rename(folder)
-    except BaseException:
-        if old.exists():
-            old.rename(folder)
-        raise
-    shutil.rmtree(old, ignore_errors=True)
+def _folder_swap(folder: Path, new: Path, old: Path) -> list[Move]:
+    if not folder.exists():
+        return [(new, folder)]
+    shutil.copymode(folder, new)
+    return [(folder, old), (new, folder)]
+
+
+def _content_swap(folder: Path, new: Path, old: Path) -> list[Move]:
+    old.mkdir()
+    leaving = [(path, old / path.name) for path in folder.iterdir() if path not in (new, old)]
+    return leaving + [(path, folder / path.name) for path in new.iterdir()]
+
+
+def _move_all(moves: list[Move]) -> None:
+    """All of them, or none."""
+    with ExitStack() as undo:
+        for source, target in moves:
+            source.rename(target)
+            undo.callback(target.rename, source)
+        undo.pop_all()
 
 
 @contextmanager

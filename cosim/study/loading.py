@@ -8,11 +8,18 @@ from typing import Any
 
 from cosim.errors import InputError
 from cosim.study.names import Problems, did_you_mean
+from cosim.study.outline import outline
 from cosim.study.schema import Study
 from cosim.study.text import decode, exists, locate, no_such_file, read_bytes
 
 MAX_STUDY_MB = 10
 _CIRCUIT = re.compile(r"^\s*(new\s+(object\s*=\s*)?\"?circuit\.|(redirect|compile)\s+[^=\s])", re.I | re.M)
+
+
+class StudyError(InputError):
+    """Faults in a study file's keys. `outline` holds its names, which only the feeder can judge."""
+
+    outline: Study | None = None
 
 
 def bundled_folder() -> Path:
@@ -105,6 +112,9 @@ def _from_keys(keys: dict[str, Any], path: Path) -> Study:
     with in_keys.gather(f"{path}: "):
         study = Study(**{"name": path.stem} | keys)
     if in_files.found or in_keys.found:
-        raise InputError(*in_files.found, *in_keys.found)
+        error = StudyError(*in_files.found, *in_keys.found)
+        if not in_files.found and (names := outline(keys)):
+            names._file, error.outline = path.absolute(), names
+        raise error
     study._file = path.absolute()
     return study

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from cosim.dispatch.binding import Binding
+from cosim.errors import InputError
 from cosim.results.result import FORMAT, plain
-from cosim.study import load_study
+from cosim.study import Problems, Study, load_study
+from cosim.study.loading import StudyError
 from cosim.workflows.opening import StudySource, open_bench
 from cosim.workflows.solving import LARGEST_MODEL_ERROR_PU, model_error_pu
 from cosim.workflows.summary import case_figures, feeder_counts, limit_settings
@@ -19,7 +21,7 @@ def check(study: StudySource = "ieee13") -> dict[str, Any]:
     Returns what `cosim check --json` prints. `ok` says that cosim's own power flow reproduces OpenDSS's.
     Raises `InputError` with every problem that was found.
     """
-    study = load_study(study)
+    study = load_or_explain(study)
     with open_bench(study) as (bench, _):
         binding, error_pu = bench.binding, model_error_pu(bench.binding.feeder)
         warnings = [*binding.site.engine.warnings, *binding.feeder.warnings, *binding.warnings]
@@ -39,6 +41,19 @@ def check(study: StudySource = "ieee13") -> dict[str, Any]:
             "warnings": list(dict.fromkeys(warnings)),
         }
     return dict(plain(findings))
+
+
+def load_or_explain(source: StudySource) -> Study:
+    """As `load_study`, but a file with faults in its keys has its names held against the feeder too."""
+    try:
+        return load_study(source)
+    except StudyError as error:
+        problems = Problems()
+        problems.found.extend(error.problems)
+        if error.outline:
+            with problems.gather(), open_bench(error.outline):
+                pass
+        raise InputError(*problems.found) from None
 
 
 def _contents(binding: Binding) -> dict[str, Any]:
