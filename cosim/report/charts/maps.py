@@ -1,0 +1,136 @@
+"""The feeder from above, coloured by a value at each bus."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from cosim.arrays import Reals
+from cosim.report.charts import canvas
+from cosim.report.charts.canvas import CROWD, GREY, INK, WIDTH_IN, Margins
+from cosim.report.layout import Layout
+
+_MOST_NAMED = 40
+_MARGINS = Margins(left=0.1, right=1.05, top=0.55, bottom=0.1, between=0.3)
+_SOURCE = {"marker": "s", "markersize": 7, "color": INK, "linestyle": ""}
+_RESOURCE = {"marker": "D", "markerfacecolor": "none", "markeredgewidth": 0.9, "color": INK, "linestyle": ""}
+
+
+def voltage_map(
+    layout: Layout, voltages: Mapping[str, pd.Series], limits: tuple[float, float] | None, resources: pd.Series
+) -> Figure:
+    """A panel for each case. Each series is indexed by bus, and may have a row for each of its phases."""
+    low, high = canvas.voltage_range(np.concatenate([case.to_numpy(float) for case in voltages.values()]), limits)
+    low, high = (max(low, limits[0]), min(high, limits[1])) if limits else (low, high)
+    if low >= high:
+        low, high = limits or (low, low + 0.1)
+    scale = ScalarMappable(Normalize(low - 1e-6, high + 1e-6), canvas.voltage_colours())
+    middle = sum(limits) / 2 if limits else 1.0
+    values = {name: _farthest(case, middle) for name, case in voltages.items()}
+    return _map(layout, values, scale, "Voltage, pu", resources, "both")
+
+
+def price_map(layout: Layout, prices: pd.Series, name: str, resources: pd.Series) -> Figure:
+    low, high = float(prices.min()), float(prices.max())
+    spare = 0.0 if high - low > 1e-9 * abs(high) else max(abs(high), 1e-9) * 0.01
+    scale = ScalarMappable(Normalize(low - spare, high + spare), "viridis")
+    return _map(layout, {"One more kW of load": _farthest(prices, float(prices.median()))}, scale, name, resources)
+
+
+def _farthest(values: pd.Series, middle: float) -> pd.Series:
+    """Each bus's value that is farthest from the middle; the farthest buses come last, to be drawn on top."""
+    ordered = values.dropna().sort_values(key=lambda it: (it - middle).abs(), kind="stable")
+    return ordered[~ordered.index.duplicated(keep="last")]
+
+
+def _map(
+    layout: Layout,
+    cases: Mapping[str, pd.Series],
+    scale: ScalarMappable,
+    name: str,
+    resources: pd.Series,
+    extend: str = "neither",
+) -> Figure:
+    figure, panels = _panels(layout, len(cases))
+    marked = layout.points[layout.names.isin(resources)]
+    marked = marked if len(marked) <= _MOST_NAMED else marked[:0]
+    for axes, (case, values) in zip(panels, cases.items(), strict=True):
+        canvas.title(axes, case)
+        _network(axes, layout)
+        size = _buses(axes, layout, values, scale)
+        axes.plot(*marked.T, markersize=size + 4, zorder=4, **_RESOURCE)
+    keys = [Line2D([], [], label="Source", **_SOURCE)]
+    canvas.legend(figure, keys + [Line2D([], [], label="Dispatched resource", **_RESOURCE)] * bool(len(marked)))
+    height = figure.get_figheight() - _MARGINS.top - _MARGINS.bottom
+    bar = min(height, 3.0)
+    canvas.colour_bar(figure, scale, name, (_MARGINS.bottom + (height - bar) / 2, bar), extend)
+    return figure
+
+
+def _panels(layout: Layout, count: int) -> tuple[Figure, list[Axes]]:
+    """Side by side, unless the feeder is much wider than it is tall."""
+    low, high = np.nanmin(layout.points, axis=0), np.nanmax(layout.points, axis=0)
+    span = np.maximum(high - low, 1.0 if layout.schematic else 0.05 * (high - low).max())
+    stacked = layout.schematic or span[0] > 2.2 * span[1]
+    rows, columns = (count, 1) if stacked else (1, count)
+    width = (WIDTH_IN - _MARGINS.left - _MARGINS.right - _MARGINS.between * (columns - 1)) / columns
+    wanted = 0.38 * (span[1] + 1) if layout.schematic else width * span[1] / span[0]
+    height = float(np.clip(wanted, 1.6, 3.3 if rows > 1 else 4.6))
+    total = rows * height + _MARGINS.between * (rows - 1) + _MARGINS.top + _MARGINS.bottom
+    figure, panels = canvas.panels(total, rows, columns, _MARGINS, grid="")
+    inches = np.array([width, height])
+    per_inch = span / (inches - 0.6)
+    half = (per_inch if layout.schematic else per_inch.max()) * inches / 2
+    corners = (low + high) / 2 + np.outer([-1, 1], half)
+    for axes in panels:
+        axes.set_axis_off()
+        axes.set(xlim=corners[:, 0], ylim=corners[:, 1])
+    return figure, panels
+
+
+def _network(axes: Axes, layout: Layout) -> None:
+    crowded = len(layout.lines) > CROWD
+    axes.plot(*joined_up(layout.lines).T, color=GREY, linewidth=0.5 if crowded else 1.0, rasterized=crowded, zorder=1)
+    axes.plot(*layout.points[layout.sources].T, zorder=2, **_SOURCE)
+    if len(layout.names) <= _MOST_NAMED:
+        canvas.dots(axes, *layout.points.T, GREY, markersize=3, zorder=1)
+        _name_buses(axes, layout)
+
+
+def joined_up(lines: Reals) -> Reals:
+    """Many short lines as one with gaps in it, which is far quicker to draw."""
+    return np.concatenate([lines, np.full((len(lines), 1, 2), np.nan)], axis=1).reshape(-1, 2)
+
+
+def _name_buses(axes: Axes, layout: Layout) -> None:
+    """Each name goes to a corner of its bus that is still free, or is left out."""
+    points = axes.transData.transform(layout.points) * 72 / axes.figure.dpi
+    taken = [(x - 4, y - 4, x + 4, y + 4) for x, y in points]
+    for name, point, (x, y) in zip(layout.names, layout.points, points, strict=True):
+        text = canvas.label(name, 14)
+        width = 4.6 * len(text)
+        for across, up in ((5, 5), (5, -12), (-5 - width, 5), (-5 - width, -12)):
+            box = (x + across, y + up, x + across + width, y + up + 7)
+            clash = any(box[0] < it[2] and it[0] < box[2] and box[1] < it[3] and it[1] < box[3] for it in taken)
+            if np.isfinite(x) and not clash:
+                axes.annotate(text, point, (across, up + 1), textcoords="offset points", fontsize=7, zorder=5)
+                taken.append(box)
+                break
+
+
+def _buses(axes: Axes, layout: Layout, values: pd.Series, scale: ScalarMappable) -> float:
+    """Returns the size of their marks, in points."""
+    rows = layout.names.get_indexer(values.index)
+    points, shades = layout.points[rows[rows >= 0]], values.to_numpy(float)[rows >= 0]
+    size = float(np.clip(75 / np.sqrt(max(len(points), len(layout.names) / 4)), 2.8, 10))
+    below, above = shades < scale.norm.vmin, shades > scale.norm.vmax
+    for marker, chosen, growth in (("o", ~below & ~above, 1.0), ("v", below, 1.3), ("^", above, 1.3)):
+        if chosen.any():
+            look = {"marker": marker, "linewidths": 0, "zorder": 3, "rasterized": len(points) > CROWD}
+            axes.scatter(*points[chosen].T, s=(growth * size) ** 2, c=scale.to_rgba(shades[chosen]), **look)
+    return size

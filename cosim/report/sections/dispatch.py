@@ -1,0 +1,98 @@
+"""The setpoints, and what follows from them."""
+
+from functools import partial
+
+import pandas as pd
+
+from cosim.report.blocks import Chart, Column, Section, Table, Text, listed, section
+from cosim.report.charts import ranked
+from cosim.report.saved import Saved, has
+from cosim.report.sections.limits import broken, violations_table
+from cosim.report.words import count, percent, places, power, whole
+
+# Each quantity's title, and the columns of its range. A missing lower end is zero.
+_RANGES = {
+    "p_kw": ("Real power, kW", "p_min_kw", "p_max_kw"),
+    "q_kvar": ("Reactive power, kvar", "q_min_kvar", "q_max_kvar"),
+    "shed_kw": ("Load shed, kW", "", "shed_max_kw"),
+    "tap": ("Tap position", "tap_min", "tap_max"),
+}
+SETPOINTS = {
+    "resource": Column("Resource"),
+    "phases": Column("Phases"),
+    "bus": Column("Bus"),
+    "p_kw": Column("kW", power),
+    "q_kvar": Column("kvar", power),
+    "shed_kw": Column("Shed, kW", power),
+    "tap": Column("Tap", whole),
+    "step": Column("Bank step", whole),
+}
+
+
+def setpoints(saved: Saved) -> Section:
+    if "setpoints" not in saved:
+        return section("Setpoints")
+    frame = saved.table("setpoints")
+    if frame.empty:
+        return section("Setpoints", Text("There are none: nothing is dispatched, so this is the feeder as it stands."))
+    quantities = [it for column in _RANGES if len((it := _ranges(frame, column)).rows)]
+    caption = "Each setpoint within the range of its resource. Positive power is into the grid."
+    chart = Chart("setpoints", caption, partial(ranked.setpoints, quantities)) if quantities else None
+    return section("Setpoints", chart, listed("", frame, SETPOINTS, "setpoints.csv"), _trip(saved))
+
+
+def _ranges(frame: pd.DataFrame, column: str) -> ranked.Ranges:
+    title, low, high = _RANGES[column]
+    names = {column: "value", low: "low", high: "high", f"relaxed_{column}": "relaxed"}
+    rows = frame.reindex(columns=list(names)).rename(columns=names).astype(float)
+    rows["name"] = places(frame["resource"], frame.get("phases", [""] * len(frame)))
+    rows = rows.dropna(subset=["value", "high"]).fillna({"low": 0.0})
+    idle = (rows[["value", "low", "high"]] == 0).all(axis=1)
+    return ranked.Ranges(title, rows[~idle])
+
+
+def _trip(saved: Saved) -> Text | None:
+    trip = saved.part("generator_trip")
+    if not trip.get("max_step_pu") or trip["max_step_pu"] < 5e-5:
+        return None
+    way = "rises" if (trip.get("step_pu") or 0) > 0 else "falls"
+    return Text(
+        f"If all generation trips at once, before any control can act, the largest voltage step is at "
+        f"{trip.get('where')}: it {way} by {percent(trip['max_step_pu'])} of nominal."
+    )
+
+
+def live_controls(saved: Saved) -> Section:
+    frame = saved.table("controls")
+    if not has(frame, "frozen"):
+        return section("The feeder's own controls")
+    if not has(frame, "live"):
+        said = Text("With its controls live, OpenDSS finds no solution for this dispatch.", "bad")
+        return section("The feeder's own controls", said, _positions(frame))
+    moves = (frame["live"] - frame["frozen"]).abs() > 1e-6
+    violations = saved.part("cases", "live").get("violations")
+    then = f"{count(violations, 'limit')} would be broken" if violations else "every limit would hold"
+    if moves.any():
+        text = f"Left to act on this dispatch, they would move {moves.sum():,} of the {len(frame):,} taps and banks"
+    else:
+        text = "Left to act on this dispatch, they would move no tap or bank"
+    other = "frozen" if saved.judged == "live" else "live"
+    differs = moves.any() or violations != saved.part("cases", "frozen").get("violations")
+    return section(
+        "The feeder's own controls",
+        Text(f"{text}, and {then}.", "caution" if violations else "neutral"),
+        _positions(frame.iloc[(~moves).to_numpy().argsort(kind="stable")]),
+        violations_table(f"Limits broken with the controls {other}", broken(saved, other)) if differs else None,
+    )
+
+
+def _positions(frame: pd.DataFrame) -> Table:
+    columns = {
+        "element": Column("Element"),
+        "kind": Column("Position"),
+        "base": Column("Base case", whole),
+        "frozen": Column("Dispatch, controls frozen", whole),
+        "live": Column("Dispatch, controls live", whole),
+    }
+    kinds = frame["kind"].replace({"bank": "steps in service"})
+    return listed("", frame.assign(kind=kinds), columns, "controls.csv")

@@ -1,0 +1,98 @@
+"""The feeder before and after the dispatch: its figures, its map, its voltages and its prices."""
+
+from functools import partial
+
+import pandas as pd
+
+from cosim.report.blocks import Chart, Column, Section, Text, section, side_by_side
+from cosim.report.charts import maps, voltages
+from cosim.report.layout import Layout, lay_out
+from cosim.report.saved import Saved, cases_in, has
+from cosim.report.sections.limits import CASES, base_violations
+from cosim.report.words import count, number, percent, place, power, pu, whole
+
+FIGURES = {
+    "import_kw": Column("Import, kW", power),
+    "losses_kw": Column("Losses, kW", power),
+    "v_min_pu": Column("Lowest voltage, pu", pu),
+    "v_max_pu": Column("Highest voltage, pu", pu),
+    "max_unbalance": Column("Worst unbalance", percent),
+    "max_loading": Column("Worst loading", percent),
+    "violations": Column("Limits broken", whole),
+}
+
+
+def layout_of(saved: Saved) -> Layout | None:
+    return lay_out(saved.table("buses"), saved.table("branches")) if has(saved.table("buses"), "bus") else None
+
+
+def resource_buses(saved: Saved) -> pd.Series:
+    return saved.table("setpoints").get("bus", pd.Series(dtype=object))
+
+
+def how_placed(layout: Layout) -> str:
+    if layout.schematic:
+        return " The feeder has too few coordinates for a map, so this is a one-line diagram, not to scale."
+    if layout.guessed:
+        return f" Placed by their neighbours, for want of coordinates: {count(layout.guessed, 'bus', 'buses')}."
+    return ""
+
+
+def voltage_section(saved: Saved, layout: Layout | None) -> Section:
+    measured, limits = saved.table("measured"), saved.voltage_limits
+    if not (cases := cases_in(measured, "v_pu")):
+        return section("Voltages")
+    mapped = None
+    if layout is not None:
+        by_bus = {case: measured.set_index("bus")[column] for case, column in cases.items()}
+        caption = (
+            "Each bus that the limits apply to, coloured by its phase that is nearest to a limit. "
+            "A dark triangle is beyond one." + how_placed(layout)
+        )
+        mapped = Chart("map", caption, partial(maps.voltage_map, layout, by_bus, limits, resource_buses(saved)))
+    spans = _spans(saved, list(cases.values()))
+    caption = "Voltage along the feeder, from OpenDSS. The dots are the voltages that the limits apply to"
+    caption += "; the lines follow each phase, to ground." if len(spans) else "."
+    along = Chart("profile", caption, partial(voltages.profile, measured, spans, cases, limits))
+    return section("Voltages", mapped, along, Text(_extremes(saved, measured, *list(cases.items())[-1])))
+
+
+def _extremes(saved: Saved, measured: pd.DataFrame, case: str, column: str) -> str:
+    low, high = measured.loc[measured[column].idxmin()], measured.loc[measured[column].idxmax()]
+    limits = saved.voltage_limits
+    return (
+        f"{'In the base case' if case == CASES['base'] else case}, the lowest voltage is {pu(low[column])} pu at "
+        f"{place(low['bus'], low['phase'])} and the highest {pu(high[column])} pu at "
+        f"{place(high['bus'], high['phase'])}."
+        + (f" The limits are {number(limits[0], 4)} to {number(limits[1], 4)} pu." if limits else "")
+    )
+
+
+def _spans(saved: Saved, columns: list[str]) -> pd.DataFrame:
+    """Both ends of each phase of each branch; none where voltages to ground are not what the limits look at."""
+    nodes, branches, measured = saved.table("voltages"), saved.table("branches"), saved.table("measured")
+    if not (has(nodes, "distance_km", *columns) and has(branches, "from_bus") and voltages.has_distances(measured)):
+        return pd.DataFrame()
+    nodes = nodes[nodes["phase"].isin(["a", "b", "c"]) & (nodes[columns[0]] > 0.3)]
+    nodes = nodes[["bus", "phase", "distance_km", *columns]].drop_duplicates(["bus", "phase"])
+    both = nodes.merge(measured, on=["bus", "phase"])
+    if not (both[f"{columns[0]}_x"] - both[f"{columns[0]}_y"]).abs().median() < 0.005:
+        return pd.DataFrame()
+    spans = branches[["from_bus", "to_bus"]].drop_duplicates().merge(nodes, left_on="from_bus", right_on="bus")
+    return spans.merge(nodes, left_on=["to_bus", "phase"], right_on=["bus", "phase"], suffixes=("_from", "_to"))
+
+
+def before_and_after(saved: Saved) -> Section:
+    cases = {name: saved.part("cases", case) for case, name in CASES.items() if saved.part("cases", case)}
+    figures = dict(FIGURES)
+    if saved.goal not in ("losses", "import"):
+        figures = {"objective": Column(f"{saved.goal.capitalize()}, {saved.unit}", number)} | figures
+    said = "The base case is the feeder as it runs by itself, with its own controls and no dispatch."
+    if len(cases) > 1:
+        said += (
+            " The dispatch is replayed twice: with the other taps and banks frozen where the base case left them, "
+            "and with their controls live. Every figure is measured in OpenDSS."
+        )
+    table = side_by_side("", cases, figures)
+    title = "Before and after" if len(cases) > 1 else "The base case"
+    return section(title, Text(said) if table else None, table, base_violations(saved))

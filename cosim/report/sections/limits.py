@@ -1,0 +1,147 @@
+"""The limits: which are broken, which conflict, and how near the rest come."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from cosim.report.blocks import Bullets, Chart, Column, Section, Table, Text, listed, section
+from cosim.report.charts import ranked
+from cosim.report.saved import Saved, cases_in, has
+from cosim.report.words import brief, count, known, number, percent, place, yes_no
+
+CASES = {"base": "Base case", "frozen": "Dispatch, controls frozen", "live": "Dispatch, controls live"}
+_WORST = 10
+_ROWS = 12
+
+
+def amount(limit: str, value: float, unit: str, digits: int = 5) -> str:
+    """Loading and unbalance are saved as shares, and read as percentages."""
+    if not known(value):
+        return ""
+    if limit in ("loading", "unbalance"):
+        return f"{number(100 * value, min(digits, 4))} %"
+    return f"{number(value, digits)} {unit}"
+
+
+def broken(saved: Saved, case: str) -> pd.DataFrame:
+    """The limits that one case breaks, the worst first."""
+    rows = saved.table("violations")
+    return worst_first(rows[rows["case"] == case]) if has(rows, "case") else pd.DataFrame()
+
+
+def worst_first(violations: pd.DataFrame) -> pd.DataFrame:
+    """The worst of each kind of limit, then the second worst of each, and so on: their units differ."""
+    share = violations["excess"] / violations[["bound", "value"]].abs().max(axis=1)
+    ordered = violations.assign(share=share).sort_values("share", ascending=False, kind="stable")
+    return ordered.assign(rank=ordered.groupby("limit").cumcount()).sort_values("rank", kind="stable")
+
+
+def describe_violation(row: Mapping[str, Any]) -> str:
+    value, bound = (amount(row["limit"], row[key], row["unit"]) for key in ("value", "bound"))
+    side = "above" if row["value"] > row["bound"] else "below"
+    by = f" by {brief(row['excess'])} {row['unit']}" if value == bound else ""
+    return f"{row['limit']} at {place(row['where'], row['phase'])} is {value}, {side} the limit of {bound}{by}"
+
+
+def describe_conflict(conflict: Mapping[str, Any]) -> str:
+    side = "lower" if conflict["side"] == "low" else "upper"
+    give = amount(conflict["limit"], conflict["give"], conflict["unit"], 3)
+    return f"the {side} {conflict['limit']} limit at {conflict['where']} must give by {give}"
+
+
+def violations_table(title: str, rows: pd.DataFrame, total: int | None = None) -> Table:
+    """`rows` are in the order to show them in; `total` is how many there are, if these are only the first."""
+    shown = rows.head(_ROWS).copy()
+    for column, digits in (("value", 5), ("bound", 5), ("excess", 3)):
+        if column in shown:
+            shown[column] = [amount(it["limit"], it[column], it["unit"], digits) for it in shown.to_dict("records")]
+    columns = {
+        "time": Column("Time"),
+        "limit": Column("Limit"),
+        "where": Column("Where"),
+        "phase": Column("Phase"),
+        "value": Column("Value", str),
+        "bound": Column("Allowed", str),
+        "excess": Column("Beyond by", str),
+        "in_base": Column("Also in the base case", yes_no),
+    }
+    table, total = listed(title, shown, columns, ""), total or len(rows)
+    more = f"The worst {len(shown)} of {total:,}. All are in the violations table." if total > len(shown) else ""
+    return Table(table.title, table.heads, table.rows, table.numeric, more)
+
+
+def broken_limits(saved: Saved) -> Section:
+    """What the verdict rests on. It is empty when the verdict is good."""
+    rows = broken(saved, saved.judged)
+    return section(
+        "What is wrong",
+        *_conflicts(saved),
+        violations_table(f"Limits broken: {CASES[saved.judged].lower()}", rows),
+        Bullets("Setpoints outside their resource's range", saved.items("out_of_range")),
+    )
+
+
+def _conflicts(saved: Saved) -> list[Text | Table]:
+    rows = [
+        it
+        | {
+            "side": "lower" if it["side"] == "low" else "upper",
+            "bound": amount(it["limit"], it["bound"], it["unit"]),
+            "give": amount(it["limit"], it["give"], it["unit"], 3),
+            "eased": amount(it["limit"], it["bound"] + it["give"] * (-1 if it["side"] == "low" else 1), it["unit"]),
+        }
+        for it in saved.items("conflicts")
+    ]
+    columns = {"limit": Column("Limit"), "side": Column("Side"), "where": Column("Where")}
+    columns |= {"bound": Column("Set at", str), "give": Column("Must give", str), "eased": Column("To", str)}
+    advice = "These limits cannot all hold. With each eased as shown, a dispatch exists. More resources may also do."
+    return [Text(advice), listed("", pd.DataFrame(rows), columns, "summary.json")] if rows else []
+
+
+def base_violations(saved: Saved) -> Table:
+    return violations_table(
+        "Limits broken in the base case", broken(saved, "base").drop(columns="in_base", errors="ignore")
+    )
+
+
+def loading_and_unbalance(saved: Saved) -> Section:
+    return section("Loading and unbalance", *_loading(saved), *_unbalance(saved))
+
+
+def _loading(saved: Saved) -> list[Text | Chart]:
+    frame, limits = saved.table("loading"), saved.part("limits")
+    if not (cases := cases_in(frame, "loading")):
+        return []
+    column = list(cases.values())[-1]
+    top, rating = frame.nlargest(_WORST, column), f"{limits.get('rating', 'normal')} rating"
+    over = int((frame[column] > 1 + 1e-6).sum())
+    limited = limits.get("limited_elements")
+    said = (
+        f"The most loaded element is {top['element'].iloc[0]}, at {percent(top[column].iloc[0])} of its {rating}. "
+        + (f"Above their rating: {over:,} of {count(len(frame), 'element')}. " if over else "")
+        + (f"Loading is a limit on {count(limited, 'element')}." if limited else "This study does not limit loading.")
+    )
+    names = list(top["element"])
+    if limited and limited < len(frame) and "limited" in top:
+        names = [f"{name} (limited)" if flag else name for name, flag in zip(names, top["limited"], strict=True)]
+    values = {case: 100 * top[name].to_numpy(float) for case, name in cases.items()}
+    draw = partial(ranked.worst, names, values, f"Loading, % of {rating}", 100.0, "Rating")
+    caption = "The most loaded lines and transformers, each by its most loaded conductor."
+    return [Text(said, "caution" if over else "neutral"), Chart("loading", caption, draw)]
+
+
+def _unbalance(saved: Saved) -> list[Text | Chart]:
+    frame, most = saved.table("unbalance"), saved.part("limits").get("max_unbalance")
+    if not (cases := cases_in(frame, "unbalance")):
+        return []
+    column = list(cases.values())[-1]
+    top = frame.nlargest(_WORST, column)
+    said = f"The worst voltage unbalance is {percent(top[column].iloc[0])}, at bus {top['bus'].iloc[0]}. " + (
+        "This study does not limit it." if most is None else f"The limit is {percent(most)}."
+    )
+    values = {case: 100 * top[name].to_numpy(float) for case, name in cases.items()}
+    limit = None if most is None else 100 * most
+    draw = partial(ranked.worst, list(top["bus"]), values, "Negative over positive sequence, %", limit, "Limit")
+    return [Text(said), Chart("unbalance", "The three-phase buses with the most voltage unbalance.", draw)]

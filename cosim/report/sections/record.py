@@ -1,0 +1,90 @@
+"""What qualifies a result, and what is needed to repeat it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from cosim.report.blocks import MAX_ROWS, Bullets, Listing, Section, Text, facts, section
+from cosim.report.saved import Saved
+from cosim.report.words import brief, cell, count, number, percent
+
+_MOST_INPUTS = 200
+
+
+def subtitle(saved: Saved) -> str:
+    feeder, parts = saved.part("feeder"), []
+    if feeder.get("buses"):
+        size = f"{count(feeder['buses'], 'bus', 'buses')}, {count(feeder.get('nodes', 0), 'node')}"
+        parts.append(f"Feeder {feeder.get('name', '')}: {size}")
+    if saved.part("objective").get("name"):
+        parts.append(f"Objective: {saved.goal}")
+    if saved.summary.get("time") is not None:
+        parts.append(f"At {saved.summary['time']}")
+    return " · ".join(parts)
+
+
+def warnings(saved: Saved) -> Section:
+    inexact = saved.items("not_modelled")
+    note = "OpenDSS's figures include these in full. The optimiser's model approximates them, so it proves nothing."
+    return section(
+        "Warnings",
+        Bullets("Not modelled exactly", inexact),
+        Text(note) if inexact else None,
+        Bullets("From the feeder, the study and the run", saved.items("warnings")),
+    )
+
+
+def repeat(saved: Saved) -> Section:
+    provenance = saved.part("provenance")
+    inputs = [f"{digest}  {file}" for file, digest in saved.part("provenance", "inputs").items()]
+    more = [f"and {len(inputs) - _MOST_INPUTS:,} more in summary.json"] if len(inputs) > _MOST_INPUTS else []
+    seconds, error_pu = saved.part("seconds").get("total"), saved.summary.get("model_error_pu")
+    pairs = [
+        ("Command", f"cosim {saved.command}"),
+        ("Options", _settings(saved.part("provenance", "options"))),
+        ("Limits", limits_in_words(saved)),
+        ("Versions", ", ".join(f"{name} {it}" for name, it in saved.part("provenance", "versions").items())),
+        ("Model against OpenDSS", cell(error_pu, lambda it: f"voltages differ by at most {brief(it)} pu")),
+        ("Time taken", cell(seconds, lambda it: f"{brief(it)} s")),
+    ]
+    return section(
+        "To repeat this run",
+        facts("", pairs),
+        Listing("The study, without its defaults", _study(provenance["study"])) if provenance.get("study") else None,
+        Listing("Input files and their SHA-256", "\n".join(inputs[:_MOST_INPUTS] + more)) if inputs else None,
+    )
+
+
+def limits_in_words(saved: Saved) -> str:
+    limits, band, said = saved.part("limits"), saved.voltage_limits, []
+    if band:
+        preset = f" ({limits['preset']})" if limits.get("preset") else ""
+        said.append(f"voltage {number(band[0], 4)} to {number(band[1], 4)} pu{preset}")
+    if limits.get("max_unbalance") is not None:
+        said.append(f"unbalance up to {percent(limits['max_unbalance'])}")
+    if limits.get("limited_elements"):
+        said.append(f"the {limits.get('rating')} rating of {count(limits['limited_elements'], 'element')}")
+    if limits.get("import_kw"):
+        ends = zip(("at least", "at most"), limits["import_kw"], strict=True)
+        said += [f"import of {side} {number(kw)} kW" for side, kw in ends if kw is not None]
+    return "; ".join(said)
+
+
+def _settings(options: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {_value(it)}" for name, it in options.items() if it is not None)
+
+
+def _value(value: Any) -> str:
+    return f"{{ {_settings(value)} }}" if isinstance(value, Mapping) else json.dumps(value, ensure_ascii=False)
+
+
+def _study(study: Mapping[str, Any]) -> str:
+    """As TOML, which is how its author wrote it."""
+    lines = []
+    for key, value in study.items():
+        if isinstance(value, list) and value and isinstance(value[0], Mapping):
+            lines += [f"{key} = [", *(f"  {_value(entry)}," for entry in value[:MAX_ROWS])]
+            lines += [f"  # and {len(value) - MAX_ROWS:,} more in summary.json"] * (len(value) > MAX_ROWS) + ["]"]
+        elif value is not None:
+            lines.append(f"{key} = {_value(value)}")
+    return "\n".join(lines)

@@ -1,0 +1,144 @@
+"""The verdict on one instant, in plain words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cosim.report.blocks import Tile, Tone, Verdict
+from cosim.report.saved import Saved
+from cosim.report.sections.limits import broken, describe_conflict, describe_violation
+from cosim.report.words import brief, change, count, number, proven_bound, proven_gap, pu, sentence
+
+TONES: dict[str, Tone] = {"optimal": "good", "feasible": "good", "pass": "good"}
+_CONFIRMED = "OpenDSS confirms that this dispatch meets every limit"
+
+
+def verdict(saved: Saved) -> Verdict:
+    details = [*_why(saved), _improvement(saved), _distance(saved), _base_case(saved)]
+    warned = [*_instant_cautions(saved), *cautions(saved)]
+    return Verdict(saved.status, TONES.get(saved.status, "bad"), _headline(saved), details, warned, _tiles(saved))
+
+
+def _headline(saved: Saved) -> str:
+    gap = saved.part("objective").get("gap_percent")
+    if saved.status in ("optimal", "feasible"):
+        if gap is None:
+            return f"{_CONFIRMED}. How close it is to the best is not proven."
+        return f"{_CONFIRMED}, and none can be more than {proven_gap(gap)} better."
+    if saved.status == "pass":
+        return f"The feeder can take this dispatch: every limit holds in OpenDSS, with its controls {saved.judged}."
+    if saved.status == "fail":
+        return _failure(saved)
+    if saved.status == "infeasible":
+        return "No dispatch of these resources can meet the limits. That is proven."
+    return "No dispatch was found that meets the limits, and none was ruled out."
+
+
+def _failure(saved: Saved) -> str:
+    if violations := saved.summary.get("violations"):
+        return (
+            f"This dispatch breaks {count(violations, 'limit')} in OpenDSS, with the feeder's controls {saved.judged}."
+        )
+    if not saved.part("cases", saved.judged):
+        return "OpenDSS finds no solution with this dispatch."
+    if saved.items("out_of_range"):
+        return "This dispatch asks more of a resource than it can give."
+    return "This dispatch cannot be carried out as it is given."
+
+
+def _why(saved: Saved) -> list[str]:
+    reason, rows = saved.summary.get("reason"), broken(saved, saved.judged)
+    said = []
+    if reason and not (len(rows) and ";" not in reason):  # a count of broken limits is already in the headline
+        said.append(sentence(reason))
+    if len(rows):
+        said.append(f"The worst: {describe_violation(rows.iloc[0])}.")
+    if conflicts := saved.items("conflicts"):
+        others = f", one of {len(conflicts):,} limits that conflict" if len(conflicts) > 1 else ""
+        said.append(f"To allow a dispatch, {describe_conflict(conflicts[0])}{others}.")
+    if saved.status == "feasible" and (why := saved.part("objective").get("lower_bound_reason")):
+        said.append(f"There is no lower bound: {why.rstrip('.')}.")
+    elif saved.status == "feasible":
+        said.append("The proof stopped short of the gap that was asked for. A longer --time-limit may narrow it.")
+    return said
+
+
+def _improvement(saved: Saved) -> str:
+    base, validated = (saved.part("objective").get(key) for key in ("base", "validated"))
+    if base is None or validated is None:
+        return ""
+    return (
+        f"{saved.goal.capitalize()}: {number(validated)} {saved.unit} with the dispatch, "
+        f"against {number(base)} in the base case ({change(base, validated)})."
+    )
+
+
+def _distance(saved: Saved) -> str:
+    """Of someone else's dispatch from the best one."""
+    optimum = saved.part("optimum")
+    if optimum.get("status") == "infeasible":
+        return "No other dispatch of the study's resources could meet the limits either. That is proven."
+    if (distance := optimum.get("distance")) is None:
+        return ""
+    best = f"The best dispatch found within the limits gives {number(optimum['objective'])} {saved.unit}"
+    if change(optimum["objective"], optimum["objective"] + distance) == "unchanged":
+        return f"{best}, the same as this one."
+    if distance < 0:
+        return f"{best}. This one gives less only by going beyond the study's limits or resources."
+    return f"{best}, which is {brief(distance)} {saved.unit} better than this one."
+
+
+def _base_case(saved: Saved) -> str:
+    violations = saved.part("cases", "base").get("violations")
+    return f"Without a dispatch, the feeder breaks {count(violations, 'limit')}." if violations else ""
+
+
+def _instant_cautions(saved: Saved) -> list[str]:
+    other = "frozen" if saved.judged == "live" else "live"
+    violations = saved.part("cases", other).get("violations")
+    if not violations or saved.summary.get("violations"):
+        return []
+    when = "Once the feeder's own controls act" if other == "live" else "Until the feeder's own controls have acted"
+    return [f"{when}, this dispatch breaks {count(violations, 'limit')}."]
+
+
+def cautions(saved: Saved) -> list[str]:
+    """What qualifies any kind of result."""
+    solver, said = saved.part("solver"), []
+    if solver.get("converged") is False and solver.get("iterations"):
+        said.append(
+            f"The solver ({solver.get('name')}) did not converge in {count(solver['iterations'], 'iteration')}."
+        )
+    if inexact := saved.items("not_modelled"):
+        said.append(
+            f"Not modelled exactly: {count(len(inexact), 'part')} of the feeder, so nothing is claimed as proven."
+        )
+    if warnings := saved.items("warnings"):
+        said.append(f"Read the {count(len(warnings), 'warning').removeprefix('1 ')} under Warnings.")
+    return said
+
+
+def _tiles(saved: Saved) -> list[Tile]:
+    objective, base = saved.part("objective"), saved.part("cases", "base")
+    case = saved.part("cases", saved.judged)
+    tiles = []
+    if objective.get("validated") is not None:
+        note = f"base case {number(objective['base'])}" if objective.get("base") is not None else ""
+        tiles.append(Tile(f"{saved.goal.capitalize()}, {saved.unit}", number(objective["validated"]), note))
+    if objective.get("gap_percent") is not None:
+        bound = f"lower bound {proven_bound(objective['lower_bound'])}"
+        tiles.append(Tile("Proven gap", proven_gap(objective["gap_percent"]), bound))
+    for name, show in (("Voltages, pu", voltage_band), ("Limits broken", _violations)):
+        if case and show(case):
+            tiles.append(Tile(name, show(case), f"base case {show(base)}" if show(base) else ""))
+        elif show(base):
+            tiles.append(Tile(name, show(base), "in the base case"))
+    return tiles
+
+
+def voltage_band(case: Mapping[str, Any]) -> str:
+    low, high = case.get("v_min_pu"), case.get("v_max_pu")
+    return "" if low is None or high is None else f"{pu(low)} to {pu(high)}"
+
+
+def _violations(case: Mapping[str, Any]) -> str:
+    return "" if case.get("violations") is None else f"{case['violations']:,}"
