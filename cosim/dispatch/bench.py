@@ -132,7 +132,9 @@ class Bench:
         frozen = frozen_commands(engine, feeder)
         controlled = bool(frozen) or controls_inverters(engine)
         instant = (SNAPSHOT if engine.in_snapshot_mode else ()) if instant is None else instant
-        return cls(binding, replayer, base, frozen, _pinned(binding), controlled and not engine.controls_are_off, instant)
+        return cls(
+            binding, replayer, base, frozen, _pinned(binding), controlled and not engine.controls_are_off, instant
+        )
 
     def dispatch(self, rows: Sequence[Setpoint]) -> Dispatch:
         return Dispatch(rows, self.binding.by_name)

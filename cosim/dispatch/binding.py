@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cosim.arrays import Reals
+from cosim.arrays import Complexes, Reals
 from cosim.dispatch.draft import Draft, Label
 from cosim.dispatch.limits import Check, Setting, checks_of
 from cosim.dispatch.objectives import GOALS, Goal, Terms
@@ -16,6 +16,8 @@ from cosim.dispatch.resources.injector import Injector
 from cosim.dispatch.setpoints import DECIMALS, Setpoint
 from cosim.dispatch.watch import Watch, watch_of
 from cosim.network.feeder import Feeder
+from cosim.network.grid import Grid
+from cosim.network.powerflow import PowerFlowError, no_load_voltages, solve_power_flow
 from cosim.opendss.engine import Engine
 from cosim.opf.problem import Problem
 from cosim.study import Problems, Study
@@ -104,11 +106,19 @@ def _pose(site: Site, resources: Sequence[Resource], watch: Watch, terms: Terms)
         decisions=draft.decisions(),
         objective=GOALS[site.study.minimize].state(draft, watch, terms),
         limits=tuple(check.limit for check in checks),
-        start_v_pu=site.feeder.v_pu,
+        start_v_pu=_start_v_pu(site.feeder, grid) if draft.retapped else site.feeder.v_pu,
         circles=draft.circles(),
         taps=tuple(draft.taps),
     )
     return Binding(site, tuple(resources), watch, terms, checks, problem, draft.index)
+
+
+def _start_v_pu(feeder: Feeder, grid: Grid) -> Complexes:
+    """Across a regulator whose tap has moved, the base case's voltages would drive a short-circuit current."""
+    try:
+        return solve_power_flow(grid, feeder.ports, feeder.v_pu)
+    except PowerFlowError:
+        return no_load_voltages(grid)
 
 
 def rounded(problem: Problem, x: Reals) -> Reals:

@@ -86,6 +86,11 @@ class Draft:
     def add_admittance(self, conductors: Indices, block: Complexes) -> None:
         self._blocks.append((conductors, block))
 
+    @property
+    def retapped(self) -> bool:
+        """Whether the grid has taps elsewhere than in the base case."""
+        return bool(self._blocks)
+
     def dense(self, by_decision: dict[int, float]) -> Reals:
         values = np.zeros(len(self._ranges))
         values[list(by_decision)] = list(by_decision.values())

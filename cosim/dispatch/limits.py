@@ -85,7 +85,9 @@ def _unbalance(setting: Setting) -> Check | None:
         return None
     positive, negative = (phasors(sequence @ watch.measured.matrix) for sequence in watch.sequences)
     limit, names = RatioLimit(negative, positive, np.full(len(buses), most)), watch.feeder.buses.names
-    return Check("unbalance", "pu", 0.0, most, limit, lambda reading: reading.unbalance, lambda k: (names[buses[k]], ""))
+    return Check(
+        "unbalance", "pu", 0.0, most, limit, lambda reading: reading.unbalance, lambda k: (names[buses[k]], "")
+    )
 
 
 def _loading(setting: Setting) -> Check | None:

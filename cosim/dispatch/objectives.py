@@ -4,12 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from cosim.arrays import Complexes, Sparse
+from cosim.arrays import Complexes, Reals, Sparse
 from cosim.dispatch.draft import Draft
 from cosim.dispatch.reading import Reading
 from cosim.dispatch.watch import Watch
+from cosim.network.feeder import Feeder
+from cosim.network.ports import GROUND
 from cosim.opf.problem import Objective, Phasors
+
+_STIFFEST_KW = 1e11  # the most that a source may be able to deliver, or rounding swamps the difference of squares
 
 
 @dataclass(frozen=True)
@@ -67,12 +72,36 @@ def _losses(draft: Draft, watch: Watch, terms: Terms) -> Objective:
 
 def _import(draft: Draft, watch: Watch, terms: Terms) -> Objective:
     """As what the network and the ports take: unlike the power at the source, that relaxes tightly."""
-    return Objective(draft.dense({}), dissipation_weight=1.0 - draft.feeder.elements.is_source, port_weight=1.0)
+    return Objective(draft.dense({}), dissipation_weight=_in_network(draft), port_weight=1.0)
 
 
 def _cost(draft: Draft, watch: Watch, terms: Terms) -> Objective:
-    price, in_network = terms.price_per_kwh, 1.0 - draft.feeder.elements.is_source
-    return Objective(draft.dense(draft.cost_per_kwh), dissipation_weight=price * in_network, port_weight=price)
+    price = terms.price_per_kwh
+    if price < 0 and (export := _export_as_squares(draft.feeder, -price)):
+        return Objective(draft.dense(draft.cost_per_kwh), constant=export[1], squares=export[0])
+    return Objective(draft.dense(draft.cost_per_kwh), dissipation_weight=price * _in_network(draft), port_weight=price)
+
+
+def _export_as_squares(feeder: Feeder, weight: float) -> tuple[Phasors, float] | None:
+    """`weight` times the kW into the sources, as squares and a constant. None for a source with no resistance.
+
+    Being paid to import rewards losses, which is not convex. At the sources' terminals the same power is convex.
+    """
+    grid = feeder.grid
+    rows = np.flatnonzero(feeder.elements.is_source[grid.conductor_element] & (grid.conductor_node != GROUND))
+    admittance = grid.admittance[rows][:, rows].toarray()
+    conductance, modes = np.linalg.eigh((admittance + admittance.conj().T) / 2)
+    if conductance.min() <= 1e-6 * np.abs(admittance).max():
+        return None
+    offset = -np.sqrt(weight / conductance) * (modes.conj().T @ grid.source_current[rows]) / 2
+    if _sum_of_squares(offset) > weight * _STIFFEST_KW:
+        return None
+    matrix = sparse.csr_array(np.sqrt(weight * conductance)[:, None] * modes.conj().T) @ grid.incidence[rows]
+    return Phasors(matrix, offset), -_sum_of_squares(offset)
+
+
+def _in_network(draft: Draft) -> Reals:
+    return (~draft.feeder.elements.is_source).astype(float)
 
 
 def _measured_cost(reading: Reading, terms: Terms) -> float:

@@ -14,10 +14,11 @@ from cosim.opendss.native import Batch, Native
 
 
 def read_states(native: Native, element: str) -> tuple[int, ...]:
-    """A disabled bank has every step off."""
+    """A bank that is disabled, or whose switch is open on every phase, has every step off."""
     bank = native.named("capacitor", [element.partition(".")[2]])
     states = bank.integer_arrays(native.property_number("capacitor", "States")) != 0
-    return tuple((states & bank.flags("Enabled")).astype(int).tolist())
+    closed = sum(terminal == 1 for terminal, _ in bank.open_conductors(0)) < bank.counts("NumPhases")
+    return tuple((states & bank.flags("Enabled") & closed).astype(int).tolist())
 
 
 def read_banks(native: Native, grid: Grid, elements: Elements, buses: Buses, hertz: float) -> Iterator[Capacitor]:

@@ -33,7 +33,7 @@ def number(value: float) -> str:
 class Injection:
     """A generator of constant power that stands for a resource, or for one of its phases."""
 
-    CAPACITOR: ClassVar[str] = "generator.capacitor:"  # how the name starts when it stands for a bank
+    CAPACITOR: ClassVar[str] = "generator.capacitor::"  # how the name starts when it stands for a bank
 
     element: str  # "generator.dg"
     bus: str  # with its nodes: "675.1.2.3.0"
@@ -85,7 +85,7 @@ class Demand:
 class BankStates:
     element: str
     states: tuple[int, ...]
-    switched: bool  # a CapControl opens the bank's terminal along with its last step, and goes by that
+    switched: bool  # whether its terminal opens along with its last step, which is what a CapControl goes by
 
     def commands(self, exists: bool = False) -> list[str]:
         name = quoted(self.element)
@@ -94,7 +94,9 @@ class BankStates:
 
     def undo(self, dss: Any) -> list[str]:
         dss.Capacitors.Name(self.element.partition(".")[2])
-        return BankStates(self.element, tuple(map(int, dss.Capacitors.States())), self.switched).commands()
+        terminal = f"{'Open' if dss.CktElement.IsOpen(1, 0) else 'Close'} {quoted(self.element)} term=1"
+        states = BankStates(self.element, tuple(map(int, dss.Capacitors.States())), False)
+        return [*([terminal] if self.switched else []), *states.commands()]
 
 
 @dataclass(frozen=True)

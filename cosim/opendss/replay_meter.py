@@ -69,6 +69,11 @@ def drawn_kva(engine: Engine, elements: Sequence[str]) -> Complexes:
     return powers
 
 
+def open_conductors(engine: Engine, element: str) -> set[tuple[int, int]]:
+    """The (terminal, conductor) pairs that are open, from 1."""
+    return set(_batch(engine, [element]).open_conductors(0))
+
+
 def growth_factor(engine: Engine, load: str, nominal_kw: float) -> float:
     """What `Set Year` multiplies a load by, even once its status is fixed."""
     dss = engine.dss

@@ -39,7 +39,7 @@ def add_taps(grid: Grid, taps: tuple[Tap, ...], start_v_pu: Complexes, current_k
             for conductor, sign in zip(ends, (1, -1), strict=True):
                 entries.append((series[k], conductor, sign * tap.winding_admittance[own, winding]))
                 entries.append((conductor, series[k], sign * tap.winding_admittance[winding, own]))
-        for other in np.flatnonzero(element == element[k]):
+        for other in np.flatnonzero(np.isin([each.plus for each in taps], tap.windings[:, 0])):  # on the same core
             entries.append((series[k], series[other], tap.winding_admittance[own, _winding(tap, taps[other])]))
         # A lossless gyrator reads the current behind the tap as a voltage.
         entries += [(held[k], behind[k], -current_kva), (behind[k], held[k], current_kva)]

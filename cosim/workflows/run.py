@@ -52,7 +52,7 @@ def run(
             "provenance": provenance(study, bench.binding.site.engine, options.as_dict() | {"at": instant}),
             "seconds": clock.seconds() | answer.outcome.seconds,
         }
-    return Result(summary, tables_of(findings), answer.frozen and bench.script(answer.frozen))
+    return Result(summary, tables_of(findings), bench.script(answer.frozen) if answer.frozen else None)
 
 
 def _follow_up(bench: Bench, answer: Answer) -> Findings:

@@ -186,7 +186,10 @@ def _status(
     if frozen:
         worst = max(frozen.violations, key=lambda violation: violation.excess)
         by = f"{worst.excess:.2g} {worst.unit}"
-        return "failed", f"in OpenDSS the dispatch that was found breaks the {worst.limit} limit at {worst.where} by {by}"
+        return (
+            "failed",
+            f"in OpenDSS the dispatch that was found breaks the {worst.limit} limit at {worst.where} by {by}",
+        )
     found = outcome.x if options.refine else outcome.relaxed
     if found is not None:
         return "failed", "OpenDSS's power flow did not converge with the dispatch that was found"

@@ -14,6 +14,7 @@ from cosim.dispatch.limits import Violation
 from cosim.dispatch.resources.regulator import TapChanger, tap_position
 from cosim.dispatch.setpoints import Setpoint
 from cosim.workflows.findings import Findings
+from cosim.workflows.prices import has_prices, prices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,6 +73,7 @@ def measured(findings: Findings) -> Columns:
         "base_v_pu": magnitudes.pop("base_v_pu"),
         "relaxed_v_pu": np.abs(rows.at(relaxed.v_pu)) if relaxed else np.nan,
         **magnitudes,
+        "relaxed_true_v_pu": findings.relaxed.reading.magnitudes_pu if findings.relaxed else np.nan,
     }
 
 
@@ -121,7 +123,9 @@ def controls(findings: Findings) -> Columns:
 
     kinds = [(name, "tap", tap) for name in units] + [(bank.name, "bank", steps) for bank in equipment.capacitors]
     order = ("base", "frozen", "live")
-    rows = [(name, kind, *(read(cases[k], name) if k in cases else np.nan for k in order)) for name, kind, read in kinds]
+    rows = [
+        (name, kind, *(read(cases[k], name) if k in cases else np.nan for k in order)) for name, kind, read in kinds
+    ]
     return _columns(("element", "kind", *order), rows)
 
 
@@ -169,6 +173,7 @@ TABLES: dict[str, tuple[Callable[[Findings], Columns], Callable[[Findings], bool
     "buses": (buses, _always),
     "branches": (branches, _always),
     "convergence": (convergence, _has_history),
+    "prices": (prices, has_prices),
 }
 
 

@@ -57,7 +57,9 @@ def validate(
     table = None if file and is_script(file) else SetpointsTable(setpoints)
     if table and any(table.table.text("time")):
         if at is not None:
-            raise InputError(f"{table.table.source}: its time column makes it a schedule. Remove that, or leave out --at.")
+            raise InputError(
+                f"{table.table.source}: its time column makes it a schedule. Remove that, or leave out --at."
+            )
         from cosim.workflows.timeseries.schedule import validate_schedule
 
         return validate_schedule(study, table, controls=controls)
@@ -65,9 +67,13 @@ def validate(
         error_pu = model_error_pu(bench.binding.feeder)
         dispatch = table and table.dispatch(bench.binding)
         with clock.stage("replay"):
-            findings, trouble = judge(bench, dispatch, controls) if dispatch else _judge_script(bench, at, file, controls)
+            findings, trouble = (
+                judge(bench, dispatch, controls) if dispatch else _judge_script(bench, at, file, controls)
+            )
         with clock.stage("optimum"):
-            best = solve(bench, options, convex_solver, base_error_pu=error_pu, replay_relaxed=False) if optimum else None
+            best = (
+                solve(bench, options, convex_solver, base_error_pu=error_pu, replay_relaxed=False) if optimum else None
+            )
         status, reason = verdict(findings, trouble)
         settings = options.as_dict() | {"at": instant, "controls": controls, "optimum": optimum}
         summary = {

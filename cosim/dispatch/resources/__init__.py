@@ -35,7 +35,9 @@ KINDS = (
         lambda name: study.DemandResponse(load=(name,), max_reduction=1.0),
         existing=False,
     ),
-    Kind("generator", "generator", generator.find, attrgetter("generators"), lambda n: study.Generator(name=(n,)), True),
+    Kind(
+        "generator", "generator", generator.find, attrgetter("generators"), lambda n: study.Generator(name=(n,)), True
+    ),
     Kind("pv", "pv", pv.find, attrgetter("pv_systems"), lambda name: study.Pv(name=(name,)), True),
     Kind("storage", "storage", storage.find, attrgetter("storage"), lambda name: study.Storage(name=(name,)), False),
     Kind(
@@ -46,7 +48,9 @@ KINDS = (
         lambda name: study.Capacitor(name=(name,), mode="steps"),
         existing=True,
     ),
-    Kind("regulator", "regulator", regulator.find, attrgetter("regulators"), lambda n: study.Regulator(name=(n,)), True),
+    Kind(
+        "regulator", "regulator", regulator.find, attrgetter("regulators"), lambda n: study.Regulator(name=(n,)), True
+    ),
 )
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, combinations
+from typing import Self
 
 import numpy as np
 
@@ -14,31 +15,61 @@ from cosim.dispatch.resources.wiring import Wiring
 from cosim.dispatch.setpoints import Excess, Setpoint, given
 from cosim.errors import InputError
 from cosim.network.equipment import Capacitor
-from cosim.network.feeder import Feeder
 from cosim.network.ports import GROUND
 from cosim.opendss.replay_edits import BankStates, Disabled, Edit
-from cosim.opendss.replay_meter import Observed
+from cosim.opendss.replay_meter import Observed, open_conductors
 
 _TRACE = 1e-10  # of a bank with a floating star point stays in the grid, to give that node a voltage
 
 
-def _switch(bank: Capacitor, states: Sequence[int]) -> list[Edit]:
-    return [*map(Disabled, bank.controls), BankStates(bank.name, tuple(states), bool(bank.controls))]
+@dataclass(frozen=True)
+class _Bank:
+    """One of the feeder's banks, as the problem and the replay take it. A floating star is an equivalent delta."""
+
+    record: Capacitor
+    ends: tuple[End, ...]
+    share: float  # each end's, of a phase's admittance
+    has_switch: bool
+
+    @classmethod
+    def of(cls, site: Site, bank: Capacitor, where: str) -> Self:
+        opened = open_conductors(site.engine, bank.name)
+        if opened and (len(opened) < len(bank.ends) or any(terminal > 1 for terminal, _ in opened)):
+            raise InputError(f"{where}: only some conductors of {bank.name} are open. Close them, or leave it out.")
+        has_switch = bool(opened or bank.controls)
+        phases, stars = zip(*bank.ends, strict=True)
+        star, grid = stars[0], site.feeder.grid
+        own_star = star != GROUND and (grid.conductor_element[grid.conductor_node == star] == bank.element).all()
+        if len(phases) > 1 and len(set(stars)) == 1 and own_star:
+            return cls(bank, tuple(combinations(phases, 2)), 1 / len(phases), has_switch)
+        return cls(bank, bank.ends, 1.0, has_switch)
+
+    @property
+    def floats(self) -> bool:
+        return self.share < 1
+
+    def leave_grid(self, draft: Draft) -> None:
+        draft.scale_element(self.record.element, _TRACE if self.floats else 0.0)
+
+    def switch(self, states: Sequence[int]) -> list[Edit]:
+        name, controls = self.record.name, map(Disabled, self.record.controls)
+        if self.floats and not any(states):  # its star point would make OpenDSS's matrix singular
+            return [*controls, Disabled(name)]
+        return [*controls, BankStates(name, tuple(states), self.has_switch)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class VarSource(Injector):
     generates = False
 
-    bank: Capacitor
-    left_in_grid: float
+    wired: _Bank
 
     def declare(self, draft: Draft) -> None:
-        draft.scale_element(self.bank.element, self.left_in_grid)
+        self.wired.leave_grid(draft)
         super().declare(draft)
 
     def _retire(self) -> list[Edit]:
-        return _switch(self.bank, [0] * len(self.bank.states))
+        return self.wired.switch([0] * len(self.wired.record.states))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,11 +78,13 @@ class SwitchedBank(Resource):
 
     quantities = ("step", "q_kvar")
 
-    bank: Capacitor
-    ends: tuple[End, ...]
+    wired: _Bank
     kva_per_kvar: complex  # what each end draws at rated voltage
-    left_in_grid: float
     max_operations_per_day: int | None = None
+
+    @property
+    def bank(self) -> Capacitor:
+        return self.wired.record
 
     @property
     def order(self) -> list[int]:
@@ -63,9 +96,9 @@ class SwitchedBank(Resource):
         return list(accumulate((self.bank.step_kvar[step] for step in self.order), initial=0.0))
 
     def declare(self, draft: Draft) -> None:
-        draft.scale_element(self.bank.element, self.left_in_grid)
+        self.wired.leave_grid(draft)
         kvar = draft.choose(Label(self.name, "", "step"), self.levels, self.levels[sum(self.bank.states)])
-        for end in self.ends:
+        for end in self.wired.ends:
             draft.draw(draft.add_port(self.name, end, CONSTANT_IMPEDANCE, self.bank.rated_pu), kvar, self.kva_per_kvar)
 
     def setpoints(self, value: Value) -> list[Setpoint]:
@@ -77,7 +110,7 @@ class SwitchedBank(Resource):
     def edits(self, rows: Sequence[Setpoint]) -> list[Edit]:
         row = rows[0]
         on = self.order[: int(row.step) if given(row.step) else self._nearest(row.q_kvar)]
-        return _switch(self.bank, [int(step in on) for step in range(len(self.order))])
+        return self.wired.switch([int(step in on) for step in range(len(self.order))])
 
     def observe(self, observed: Observed) -> list[Setpoint]:
         return [self._row(sum(observed.state.bank_states[self.name]))]
@@ -110,12 +143,13 @@ def find(entry: study.Capacitor, site: Site, where: str) -> Iterator[Resource]:
         if not bank.is_shunt:
             raise InputError(f"{where}: {bank.name} is in series, and only shunt banks are dispatched. Leave it out.")
         if site.is_live(bank.name, bank.ends):
-            yield _switched(entry, site, bank, where) if entry.mode == "steps" else _var_source(site, bank)
+            wired = _Bank.of(site, bank, where)
+            yield _switched(entry, site, wired, where) if entry.mode == "steps" else _var_source(site, wired)
 
 
-def _var_source(site: Site, bank: Capacitor) -> Resource:
-    ends, share = _ends(site.feeder, bank)
-    wiring = Wiring.of_ends(site.feeder, bank.bus, ends)
+def _var_source(site: Site, wired: _Bank) -> Resource:
+    bank = wired.record
+    wiring = Wiring.of_ends(site.feeder, bank.bus, wired.ends)
     in_service_kvar = sum(kvar for kvar, on in zip(bank.step_kvar, bank.states, strict=True) if on)
     return VarSource(
         name=bank.name,
@@ -127,13 +161,12 @@ def _var_source(site: Site, bank: Capacitor) -> Resource:
         q_kvar=(0.0, sum(bank.step_kvar)),
         balanced=False,
         base_kva=1j * in_service_kvar,
-        bank=bank,
-        left_in_grid=0.0 if share == 1 else _TRACE,
+        wired=wired,
     )
 
 
-def _switched(entry: study.Capacitor, site: Site, bank: Capacitor, where: str) -> Resource:
-    ends, share = _ends(site.feeder, bank)
+def _switched(entry: study.Capacitor, site: Site, wired: _Bank, where: str) -> Resource:
+    bank = wired.record
     per_kvar = [kva / kvar for kva, kvar in zip(bank.step_kva, bank.step_kvar, strict=True) if kvar > 0]
     if not per_kvar or max(abs(other - per_kvar[0]) for other in per_kvar) > 1e-9:
         raise InputError(
@@ -144,21 +177,8 @@ def _switched(entry: study.Capacitor, site: Site, bank: Capacitor, where: str) -
         name=bank.name,
         element=bank.name,
         bus=bank.bus,
-        bank=bank,
-        ends=ends,
-        phase_labels=site.labels(ends),
-        kva_per_kvar=per_kvar[0] * share,
-        left_in_grid=0.0 if share == 1 else _TRACE,
+        wired=wired,
+        phase_labels=site.labels(wired.ends),
+        kva_per_kvar=per_kvar[0] * wired.share,
         max_operations_per_day=entry.max_operations_per_day,
     )
-
-
-def _ends(feeder: Feeder, bank: Capacitor) -> tuple[tuple[End, ...], float]:
-    """The bank's branches, and each one's share of a phase's admittance. A floating star is an equivalent delta."""
-    phases, stars = zip(*bank.ends, strict=True)
-    star, grid = stars[0], feeder.grid
-    if len(phases) < 2 or star == GROUND or len(set(stars)) > 1:
-        return bank.ends, 1.0
-    if (grid.conductor_element[grid.conductor_node == star] != bank.element).any():
-        return bank.ends, 1.0
-    return tuple((one, other) for k, one in enumerate(phases) for other in phases[k + 1 :]), 1 / len(phases)

@@ -106,9 +106,9 @@ class Injector(Resource):
         return [Disabled(self.element)] if self.element else []
 
     def _stand_in(self) -> str:
-        """A safe name holds no colon, so these names never meet."""
+        """A safe name holds no colon, so these names never meet, nor those that end in a phase."""
         kind, _, name = self.name.partition(".")
-        prefix = f"{kind}:" if kind != "generator" else "own:" if self.element else ""
+        prefix = f"{kind}::" if kind != "generator" else "own::" if self.element else ""
         return f"generator.{prefix}{command_safe(name)}"
 
     def _groups(self) -> dict[str, tuple[End, ...]]:

@@ -50,10 +50,11 @@ def find(entry: study.Storage, site: Site, where: str) -> Iterator[Resource]:
     for device in site.pick(entry.name, own, "storage", f"{where}.name"):
         if site.is_live(device.name, device.ports):
             fields = own_injector("storage", entry, site, device)
+            base = fields["base_kva"]
             fields |= {
                 "kw": device.rated_kw,
-                "kva": entry.kva or max(device.kva, abs(fields["base_kva"])),
-                "q_kvar": spanning(device.min_kvar, device.max_kvar, fields["base_kva"].imag),
+                "kva": entry.kva or max(device.kva, abs(base)),
+                "q_kvar": spanning(device.min_kvar, device.max_kvar, base.imag),
                 "kwh": device.rated_kwh,
                 "charge_efficiency": device.charge_efficiency,
                 "discharge_efficiency": device.discharge_efficiency,
