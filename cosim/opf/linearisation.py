@@ -13,13 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Reals, Sparse
-from cosim.network.laws import Laws
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.realform import blocks, factorise, join, real_matrix, split
 from cosim.opf.boxes import Boxes
 from cosim.opf.intervals import Interval, around, bulge, pair, parts, stack, unit, whole
 from cosim.opf.model import Model
 from cosim.opf.reach import Reach, build_reach
+from cosim.opf.residue import Chord, Side, port_residues
 
 # The four real products of du dc, by the part of du and of dc in each, and how they add up to w.
 PHASOR_PART, FACTOR_PART = [0, 1, 0, 1], [0, 1, 1, 0]
@@ -48,23 +48,6 @@ class Remainder:
         return self.law.minus(Interval(*(ends[:, 0::2] + ends[:, 1::2] for ends in signed)))
 
 
-@dataclass(frozen=True)
-class _Chord:
-    """A line through a law: share + slope * (m - its m at the middle)."""
-
-    share: Reals
-    slope: Reals
-
-    @classmethod
-    def through(cls, law: Laws, middle: Reals, span: Interval) -> "_Chord":
-        share, tangent, _ = law.evaluate(middle)
-        wide = span.radius > 1e-6
-        if not wide.any():
-            return cls(share, tangent)
-        rise = law.evaluate(span.high)[0] - law.evaluate(span.low)[0]
-        return cls(share, np.where(wide, rise / np.maximum(2 * span.radius, 1e-6), tangent))
-
-
 class Linearisation:
     """Valid for any boxes in the same frames, and tightest for those it was made from."""
 
@@ -74,9 +57,9 @@ class Linearisation:
         self.direction = unit(self.phasor)
         ports, count = model.ports, len(model.ports)
         self.nominal_kva = model.nominal_kva(self.x)
-        self._middle = np.abs(self.phasor[:count]) / ports.rated_pu
+        middle = np.abs(self.phasor[:count]) / ports.rated_pu
         span = boxes.magnitude.take(slice(count)).scaled(1 / ports.rated_pu)
-        self.chords = [_Chord.through(law, self._middle, span) for law in (ports.p_law, ports.q_law)]
+        self.chords = [Chord.through(law, middle, span) for law in (ports.p_law, ports.q_law)]
         self._write_terms()
         try:
             self.factors: Any = factorise(self.jacobian)
@@ -177,28 +160,39 @@ class Linearisation:
         spread.data = np.abs(spread.data.real) + 1j * np.abs(spread.data.imag)
         return spread
 
+    def residue_range(self, boxes: Boxes) -> Interval:
+        count, terms = len(self.model.ports), self.model.term_count
+        du, m = self._offsets(boxes)
+        ports = port_residues(self.phasor[:count], du.take(slice(count)), m, self._sides(boxes))
+        if count == terms:
+            return ports
+        setting = boxes.x.shifted(-self.x).take(self.model.link_decision)
+        return stack([ports, du.take(slice(count, terms)).times(Interval(*(-end[:, None] for end in setting)))])
+
     def remainder(self, boxes: Boxes) -> Remainder:
-        model, count, terms = self.model, len(self.model.ports), self.model.term_count
-        du = boxes.phasor.take(slice(terms)).shifted(-parts(self.phasor[:terms]))
+        """The residue's two parts, each bounded on its own, as the McCormick envelopes need them."""
+        count, (du, m) = len(self.model.ports), self._offsets(boxes)
         dc = boxes.factor.shifted(-parts(self.factor))
         products = du.take((slice(None), PHASOR_PART)).times(dc.take((slice(None), FACTOR_PART)))
+        excess = bulge(boxes.phasor.take(slice(count)), self.direction[:count]) / self.model.ports.rated_pu
+        laws = []
+        for side in self._sides(boxes):
+            chord, off = side.chord, side.chord.off_line(side.law, m)
+            change = off.plus(m.shifted(-chord.middle).scaled(chord.slope))
+            fixed = off.plus(Interval(0 * excess, excess).scaled(chord.slope)).scaled(side.nominal)
+            laws.append(fixed.plus(side.change.times(change)))
+        return Remainder(stack([pair(*laws), around(np.zeros((len(du.low) - count, 2)), 0)]), products)
 
-        per_rated = 1 / model.ports.rated_pu
-        m = boxes.magnitude.take(slice(count)).scaled(per_rated)
-        excess = Interval(np.zeros(count), bulge(boxes.phasor.take(slice(count)), self.direction[:count]) * per_rated)
-        dx, sides = boxes.x.shifted(-self.x), []
-        for law, chord, nominal, gain in zip(
-            (model.ports.p_law, model.ports.q_law),
-            self.chords,
-            parts(self.nominal_kva).T,
-            model.gain_parts,
-            strict=True,
-        ):
-            off_chord = Interval(*law.enclose(m.low, m.high, chord.slope)).shifted(
-                chord.slope * self._middle - chord.share
-            )
-            change = off_chord.plus(m.shifted(-self._middle).scaled(chord.slope))
-            sides.append(
-                off_chord.plus(excess.scaled(chord.slope)).scaled(nominal).plus(dx.through(gain).times(change))
-            )
-        return Remainder(stack([pair(*sides), around(np.zeros((terms - count, 2)), 0)]), products)
+    def _offsets(self, boxes: Boxes) -> tuple[Interval, Interval]:
+        """Each term's du, and each port's voltage over its rated one."""
+        ports, terms = self.model.ports, self.model.term_count
+        du = boxes.phasor.take(slice(terms)).shifted(-parts(self.phasor[:terms]))
+        return du, boxes.magnitude.take(slice(len(ports))).scaled(1 / ports.rated_pu)
+
+    def _sides(self, boxes: Boxes) -> list[Side]:
+        ports, dx = self.model.ports, boxes.x.shifted(-self.x)
+        kw, kvar = (dx.through(gain) for gain in self.model.gain_parts)
+        return [
+            Side(1, ports.p_law, self.chords[0], self.nominal_kva.real, kw),
+            Side(1j, ports.q_law, self.chords[1], self.nominal_kva.imag, kvar),
+        ]

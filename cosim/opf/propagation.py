@@ -1,6 +1,7 @@
 """Valid boxes, by interval iteration through the linearised network. docs/proof.md has the argument."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,11 @@ class Enclosure:
 
     boxes: Boxes
     linear: Linearisation
-    remainder: Remainder
+    residue: Interval  # of each term
+
+    @cached_property
+    def remainder(self) -> Remainder:
+        return self.linear.remainder(self.boxes)
 
 
 def propagate(model: Model) -> Enclosure:
@@ -52,16 +57,15 @@ def contract(linear: Linearisation, boxes: Boxes, swing: Interval | None = None,
     """Shrink valid boxes until a round takes less than `enough` off the remainders."""
     swing = swing or linear.swing(boxes.x)
     boxes = within_limits(linear.model, boxes)
-    remainder = linear.remainder(boxes)
+    residue = linear.residue_range(boxes)
     for _ in range(_MOST_ROUNDS):
-        residue = remainder.residue
         phasor = checked(boxes.phasor.meet(linear.phasor_range(swing, residue)))
         boxes = within_limits(linear.model, replace(boxes, phasor=phasor))
         boxes = replace(boxes, factor=checked(boxes.factor.meet(linear.factor_range(boxes.x, boxes.phasor, residue))))
-        remainder = linear.remainder(boxes)
-        if remainder.residue.radius.sum() >= (1 - enough) * residue.radius.sum():
+        before, residue = residue, checked(residue.meet(linear.residue_range(boxes)))
+        if residue.radius.sum() >= (1 - enough) * before.radius.sum():
             break
-    return Enclosure(boxes, linear, remainder)
+    return Enclosure(boxes, linear, residue)
 
 
 def recentre(linear: Linearisation, boxes: Boxes, enough: float = 0.1) -> Enclosure:
@@ -110,7 +114,7 @@ def _grow(linear: Linearisation, boxes: Boxes, known: Flags) -> Boxes | None:
         boxes = replace(boxes, magnitude=_choose(fixed, given.magnitude, boxes.magnitude))
         if (boxes.phasor.radius[:ports] > 1.01 * NORMAL_REGION * voltage)[~known[:ports]].any():
             return None
-        residue = linear.remainder(boxes).residue
+        residue = linear.residue_range(boxes)
         phasor = linear.phasor_range(swing, residue)
         factor = linear.factor_range(boxes.x, phasor, residue)
         if not phasor.radius.max(initial=0) < _UNBOUNDED:
@@ -157,9 +161,9 @@ def _from_normal_region(model: Model, start: Boxes, guess: Boxes, centre: Point)
         raise NoBoxesError("the currents through the taps cannot be bounded")
     enclosure = contract(linear, grown, enough=0.01)
     for _ in range(_MOST_ROUNDS):
-        width = enclosure.remainder.residue.radius.sum()
+        width = enclosure.residue.radius.sum()
         enclosure = recentre(enclosure.linear, enclosure.boxes, enough=0.01)
-        if enclosure.remainder.residue.radius.sum() > 0.97 * width:
+        if enclosure.residue.radius.sum() > 0.97 * width:
             break
     return enclosure
 

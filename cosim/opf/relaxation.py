@@ -65,11 +65,13 @@ class _Writer:
         boxes, linear, model, remainder = self.boxes, self.linear, self.model, self.enclosure.remainder
         products = Interval(*(ends * self.enveloped for ends in remainder.products))
         slacks = Remainder(remainder.law, Interval(*(ends * ~self.enveloped for ends in remainder.products))).residue
+        whole_residue, known = ~self.enveloped.any(axis=1, keepdims=True), slacks.meet(self.enclosure.residue)
+        slacks = Interval(*(np.where(whole_residue, *ends) for ends in zip(known, slacks, strict=True)))
         index = model.magnitudes.index
         self.directions = unit(whole(boxes.phasor.middle))
         bulges = bulge(boxes.phasor.take(index), self.directions[index]) / 2
 
-        residue, lift = remainder.residue, self.torn.lift
+        residue, lift = Remainder(slacks, products).residue, self.torn.lift
         v_pu = split(linear.v_pu) + linear.v_by_x @ (boxes.x.middle - linear.x) + linear.v_shift(residue.middle)
         swing = np.abs(lift @ linear.v_by_x) @ boxes.x.radius + np.abs(lift @ linear.v_shift(residue.radius))
         floor = np.where(np.arange(len(swing)) < len(v_pu), 1e-7, 1e-7 * model.power_kva)

@@ -131,7 +131,7 @@ class Search:
 
 def _width(enclosure: Enclosure) -> float:
     weight = np.abs(enclosure.linear.current.by_residue).max(axis=(1, 2))
-    return float(weight @ enclosure.remainder.residue.radius.sum(axis=1))
+    return float(weight @ enclosure.residue.radius.sum(axis=1))
 
 
 def _plain_bound(problem: Problem) -> float:

@@ -51,7 +51,7 @@ def branch(enclosure: Enclosure, x: Reals) -> list[Boxes]:
     boxes, linear = enclosure.boxes, enclosure.linear
     model, terms = linear.model, linear.model.term_count
     moves = np.abs(linear.phasor_by_x[: 2 * terms]).reshape(terms, 2, -1).sum(axis=1)
-    residue, phasor = enclosure.remainder.residue.radius.sum(axis=1), boxes.phasor.radius[:terms].sum(axis=1)
+    residue, phasor = enclosure.residue.radius.sum(axis=1), boxes.phasor.radius[:terms].sum(axis=1)
     weight = residue * np.abs(linear.current.by_residue).max(axis=(1, 2))
     factor = boxes.factor.radius.sum(axis=1)
     score = (weight / np.maximum(phasor, 1e-300)) @ moves + (weight / np.maximum(factor, 1e-300)) @ abs(

@@ -1,0 +1,91 @@
+"""The proof, held against dispatches that OpenDSS solves."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from random_studies import random_study, sampled_dispatches
+from scipy import sparse
+
+from cosim import load_study
+from cosim.convex.interior import solve_interior
+from cosim.convex.program import Rows
+from cosim.network.realform import split
+from cosim.opf.intervals import around, parts
+from cosim.opf.model import build_model
+from cosim.opf.optimise import optimise
+from cosim.opf.outcome import Effort
+from cosim.opf.propagation import propagate
+from cosim.opf.relaxation import relax
+from cosim.workflows.opening import open_bench
+
+NOISE_PU = 2e-6  # the limits' tolerance, and the setpoints' last digit
+
+
+def central(program, start=None):
+    return solve_interior(program)
+
+
+def outside_pu(model, boxes, case):
+    """How far the voltages and currents that OpenDSS found lie outside their boxes."""
+    v_pu = case.reading.state.v_pu[model.kept_nodes]
+    seen = np.flatnonzero(abs(model.gauges.table.matrix[:, len(v_pu) :]).sum(axis=1) == 0)  # not behind a tap
+    phasors = parts(boxes.frame.conj() * model.gauges.table.at(np.append(v_pu, model.start_v_pu[len(v_pu) :])))
+    beyond = np.maximum(boxes.phasor.low - phasors, phasors - boxes.phasor.high)
+    return (beyond / np.maximum(np.abs(phasors).max(axis=1, keepdims=True), 1))[seen].max()
+
+
+def pinned(relaxation, x, v_pu):
+    """The relaxation, with its setpoints and voltages held at a power flow's."""
+    program, setpoints, voltages = relaxation.program, relaxation.decisions, relaxation.voltages[: 2 * len(v_pu)]
+    matrix = sparse.vstack([setpoints.matrix, voltages.matrix / NOISE_PU, program.sets.matrix], format="csr")
+    offset = np.concatenate([setpoints.offset - x, (voltages.offset - split(v_pu)) / NOISE_PU, program.sets.offset])
+    play = np.append(np.full(len(x), 1e-4), np.ones(2 * len(v_pu)))
+    return replace(
+        program,
+        sets=Rows(matrix, offset, np.zeros(len(offset), np.intp)),
+        interval_low=np.append(-play, program.interval_low),
+        interval_high=np.append(play, program.interval_high),
+    )
+
+
+@pytest.mark.parametrize("seed", range(21))
+def test_no_dispatch_in_opendss_beats_the_bound_or_leaves_the_boxes(seed, tmp_path):
+    with open_bench(random_study(seed, tmp_path)) as (bench, _):
+        problem = bench.binding.problem
+        outcome = optimise(problem, central, Effort(0.05, 1.0, bench.base.objective))
+        model = build_model(problem)
+        samples = sampled_dispatches(bench, model, np.random.default_rng(seed), 90, outcome.x)
+    assert outcome.status == "dispatch" and len(samples) >= 5
+    boxes = propagate(model).boxes
+    assert max(outside_pu(model, boxes, case) for _, case in samples) < NOISE_PU
+    assert min(case.objective for _, case in samples) >= outcome.lower_bound - 1e-6 * abs(bench.base.objective)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_same_check_fails_when_a_box_is_shrunk(seed, tmp_path):
+    with open_bench(random_study(seed, tmp_path)) as (bench, _):
+        model = build_model(bench.binding.problem)
+        samples = sampled_dispatches(bench, model, np.random.default_rng(seed), 90)
+    boxes = propagate(model).boxes
+    radius = boxes.phasor.radius.copy()
+    radius[radius[: len(model.ports), 0].argmax()] /= 4
+    shrunk = replace(boxes, phasor=around(boxes.phasor.middle, radius))
+    assert max(outside_pu(model, shrunk, case) for _, case in samples) > 100 * NOISE_PU
+
+
+@pytest.mark.parametrize("source", ["ieee13", "ieee13-meshed", *range(7)])
+def test_power_flows_from_opendss_satisfy_the_relaxation(source, tmp_path):
+    study = load_study(source) if isinstance(source, str) else random_study(source, tmp_path)
+    with open_bench(study) as (bench, _):
+        model = build_model(bench.binding.problem)
+        samples = sampled_dispatches(bench, model, np.random.default_rng(1), 60)[:6]
+    relaxation = relax(propagate(model), "bus")
+    assert samples
+    for x, case in samples:
+        program = pinned(relaxation, x, case.reading.state.v_pu)
+        solution = solve_interior(program)
+        assert solution.converged and not solution.infeasible
+        assert program.objective(solution.z) <= case.objective + 1e-5 * abs(bench.base.objective)
+    x, case = samples[0]
+    assert solve_interior(pinned(relaxation, x, 1.03 * case.reading.state.v_pu)).infeasible
