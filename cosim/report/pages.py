@@ -1,28 +1,84 @@
 """The pages, each a table of contents."""
 
-from cosim.report.blocks import Page, filled
+from collections.abc import Mapping
+
+from cosim.report.blocks import Page, Section, filled
 from cosim.report.saved import Saved
-from cosim.report.sections import dispatch, feeder, limits, proof, record
-from cosim.report.sections.verdict import verdict
+from cosim.report.sections import (
+    comparison,
+    dispatch,
+    envelopes,
+    feeder,
+    limits,
+    period,
+    period_verdict,
+    prices,
+    proof,
+    record,
+    verdict,
+)
 
 
 def page_of(saved: Saved) -> Page:
-    return _instant(saved)
+    checked = saved.command == "validate"
+    if saved.command == "envelopes":
+        subject, said, sections = "Operating envelopes", envelopes.verdict(saved), _envelopes(saved)
+    elif saved.over_time:
+        subject = "Validation of a schedule" if checked else "Optimal dispatch over time"
+        said, sections = period_verdict.verdict(saved), _period(saved)
+    else:
+        subject = "Validation of a dispatch" if checked else "Optimal dispatch"
+        said, sections = verdict.verdict(saved), _instant(saved)
+    sections += [record.warnings(saved), record.repeat(saved)]
+    return Page(subject, saved.name, record.subtitle(saved), said, filled(sections))
 
 
-def _instant(saved: Saved) -> Page:
-    layout = feeder.layout_of(saved)
+def comparison_of(runs: Mapping[str, Saved]) -> Page:
     sections = [
+        comparison.overview(runs),
+        comparison.voltages(runs),
+        comparison.over_time(runs),
+        comparison.setpoints(runs),
+        comparison.differences(runs),
+    ]
+    return Page("Comparison", f"{len(runs):,} results", ", ".join(runs), comparison.verdict(runs), filled(sections))
+
+
+def _instant(saved: Saved) -> list[Section]:
+    return [
         limits.broken_limits(saved),
-        feeder.voltage_section(saved, layout),
+        feeder.voltages_along(saved),
         feeder.before_and_after(saved),
         proof.optimality(saved),
         dispatch.setpoints(saved),
         dispatch.live_controls(saved),
         limits.loading_and_unbalance(saved),
+        prices.prices(saved),
         proof.solver(saved),
-        record.warnings(saved),
-        record.repeat(saved),
     ]
-    subject = "Validation of a dispatch" if saved.command == "validate" else "Optimal dispatch"
-    return Page(subject, saved.name, record.subtitle(saved), verdict(saved), filled(sections))
+
+
+def _period(saved: Saved) -> list[Section]:
+    steps = period.Steps(saved.table("timeseries"))
+    return [
+        period.bad_steps(steps, "timeseries.csv"),
+        period.voltages(saved, steps),
+        period.totals(saved, steps),
+        period.dispatch(saved, steps),
+        period.operations(steps),
+        period.proof(saved, steps),
+        period.en50160(saved),
+    ]
+
+
+def _envelopes(saved: Saved) -> list[Section]:
+    if saved.over_time:
+        steps = period.Steps(saved.table("envelope_steps"))
+        return [period.bad_steps(steps, "envelope_steps.csv"), envelopes.over_time(steps)]
+    return [
+        limits.broken_limits(saved),
+        envelopes.at_one_instant(saved),
+        envelopes.binding(saved),
+        feeder.voltages_along(saved),
+        limits.loading_and_unbalance(saved),
+    ]

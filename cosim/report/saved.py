@@ -1,11 +1,15 @@
 """A result as the report reads it. A part that is missing reads as empty."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from cosim.report.layout import Layout, lay_out
 from cosim.report.words import OBJECTIVES
+
+_CHUNK_ROWS = 100_000
 
 
 class Saved:
@@ -31,6 +35,28 @@ class Saved:
         if name not in self._read:
             self._read[name] = self._tables[name] if name in self._tables else pd.DataFrame()
         return self._read[name]
+
+    def numbers(self, name: str, columns: list[str]) -> Iterator[pd.DataFrame]:
+        """Columns of numbers from a table that may be too long to hold, a part at a time."""
+        path = getattr(getattr(self._tables, "sources", {}).get(name), "path", None)
+        if path is None:
+            yield self.table(name).reindex(columns=columns)
+        elif path.suffix == ".parquet":
+            import pyarrow.parquet as pq
+
+            with pq.ParquetFile(path) as file:
+                yield from (batch.to_pandas() for batch in file.iter_batches(_CHUNK_ROWS, columns=columns))
+        else:
+            with pd.read_csv(path, usecols=columns, chunksize=_CHUNK_ROWS) as reader:
+                yield from reader
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        return lay_out(self.table("buses"), self.table("branches")) if has(self.table("buses"), "bus") else None
+
+    @property
+    def over_time(self) -> bool:
+        return "timeseries" in self or "envelope_steps" in self
 
     @property
     def status(self) -> str:
@@ -58,6 +84,11 @@ class Saved:
         """The replay that gives the verdict."""
         return "live" if self.summary.get("controls") == "live" else "frozen"
 
+    def cases_in(self, frame: pd.DataFrame, column: str) -> dict[str, str]:
+        """The columns that hold a quantity before and after the dispatch, by the case's name."""
+        after = "At the tightest corner" if self.command == "envelopes" else "With the dispatch"
+        return {case: name for case, name in (("Base case", f"base_{column}"), (after, column)) if has(frame, name)}
+
     @property
     def voltage_limits(self) -> tuple[float, float] | None:
         limits = self.part("limits")
@@ -68,9 +99,3 @@ class Saved:
 def has(frame: pd.DataFrame, *columns: str) -> bool:
     """Whether each of the columns is there, with at least one value."""
     return all(column in frame and frame[column].notna().any() for column in columns)
-
-
-def cases_in(frame: pd.DataFrame, column: str) -> dict[str, str]:
-    """The columns that hold a quantity before and after the dispatch, by the case's name."""
-    names = {"Base case": f"base_{column}", "With the dispatch": column}
-    return {case: name for case, name in names.items() if has(frame, name)}

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, LinearSegmentedColormap
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
 WIDTH_IN = 9.0
@@ -36,6 +37,7 @@ _STYLE: dict[Any, Any] = {
     "ytick.labelcolor": INK,
     "legend.frameon": False,
     "lines.linewidth": 1.4,
+    "lines.solid_capstyle": "butt",
     "svg.fonttype": "none",
     "svg.hashsalt": "cosim",  # so that the same result gives the same file
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Helvetica", "Arial"],
@@ -143,10 +145,14 @@ def voltage_range(values: Any, limits: tuple[float, float] | None) -> tuple[floa
     return min(shown) - margin, max(shown) + margin
 
 
-def voltage_colours() -> Colormap:
-    """Red for low and blue for high, with a middle that still shows on white paper."""
+def voltage_scale(values: Any, limits: tuple[float, float] | None) -> ScalarMappable:
+    """Red for low and blue for high, with a middle that shows on white paper. It ends at the limits, or sooner."""
+    low, high = limits or (0.0, 2.0)
+    middle = (low + high) / 2
+    reach = min(max(1.1 * np.nanmax(np.abs(values - middle), initial=0), 0.01), (high - low) / 2) + 1e-6
     colours = LinearSegmentedColormap.from_list("voltage", ["#d6402b", "#f4a55a", "#c3d3b4", "#62a8d1", "#2c5aa8"])
-    return colours.with_extremes(under="#7a0018", over="#35106b", bad="#ffffff")
+    colours = colours.with_extremes(under="#7a0018", over="#35106b", bad="#ffffff")
+    return ScalarMappable(Normalize(middle - reach, middle + reach), colours)
 
 
 def colour_bar(figure: Figure, coloured: Any, name: str, span_in: tuple[float, float], extend: str = "neither") -> None:

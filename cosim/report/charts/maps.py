@@ -25,21 +25,22 @@ def voltage_map(
     layout: Layout, voltages: Mapping[str, pd.Series], limits: tuple[float, float] | None, resources: pd.Series
 ) -> Figure:
     """A panel for each case. Each series is indexed by bus, and may have a row for each of its phases."""
-    low, high = canvas.voltage_range(np.concatenate([case.to_numpy(float) for case in voltages.values()]), limits)
-    low, high = (max(low, limits[0]), min(high, limits[1])) if limits else (low, high)
-    if low >= high:
-        low, high = limits or (low, low + 0.1)
-    scale = ScalarMappable(Normalize(low - 1e-6, high + 1e-6), canvas.voltage_colours())
+    scale = canvas.voltage_scale(np.concatenate([case.to_numpy(float) for case in voltages.values()]), limits)
     middle = sum(limits) / 2 if limits else 1.0
     values = {name: _farthest(case, middle) for name, case in voltages.items()}
     return _map(layout, values, scale, "Voltage, pu", resources, "both")
 
 
-def price_map(layout: Layout, prices: pd.Series, name: str, resources: pd.Series) -> Figure:
-    low, high = float(prices.min()), float(prices.max())
+def value_map(layout: Layout, title: str, values: pd.Series, name: str, resources: pd.Series) -> Figure:
+    """Of a bus's several values, the most unusual is shown. `name` goes beside the colours."""
+    low, high = float(values.min()), float(values.max())
     spare = 0.0 if high - low > 1e-9 * abs(high) else max(abs(high), 1e-9) * 0.01
     scale = ScalarMappable(Normalize(low - spare, high + spare), "viridis")
-    return _map(layout, {"One more kW of load": _farthest(prices, float(prices.median()))}, scale, name, resources)
+    return _map(layout, {title: _farthest(values, float(values.median()))}, scale, name, resources)
+
+
+def is_small(layout: Layout) -> bool:
+    return len(layout.names) <= _MOST_NAMED
 
 
 def _farthest(values: pd.Series, middle: float) -> pd.Series:
@@ -80,12 +81,13 @@ def _panels(layout: Layout, count: int) -> tuple[Figure, list[Axes]]:
     rows, columns = (count, 1) if stacked else (1, count)
     width = (WIDTH_IN - _MARGINS.left - _MARGINS.right - _MARGINS.between * (columns - 1)) / columns
     wanted = 0.38 * (span[1] + 1) if layout.schematic else width * span[1] / span[0]
-    height = float(np.clip(wanted, 1.6, 3.3 if rows > 1 else 4.6))
+    height = float(np.clip(wanted, 1.6, 3.3 if rows > 1 or is_small(layout) else 4.6))
     total = rows * height + _MARGINS.between * (rows - 1) + _MARGINS.top + _MARGINS.bottom
     figure, panels = canvas.panels(total, rows, columns, _MARGINS, grid="")
     inches = np.array([width, height])
     per_inch = span / (inches - 0.6)
-    half = (per_inch if layout.schematic else per_inch.max()) * inches / 2
+    stretch = np.inf if layout.schematic else 2.5 if is_small(layout) else 1.0  # room for the names
+    half = np.maximum(per_inch, per_inch.max() / stretch) * inches / 2
     corners = (low + high) / 2 + np.outer([-1, 1], half)
     for axes in panels:
         axes.set_axis_off()
@@ -97,7 +99,7 @@ def _network(axes: Axes, layout: Layout) -> None:
     crowded = len(layout.lines) > CROWD
     axes.plot(*joined_up(layout.lines).T, color=GREY, linewidth=0.5 if crowded else 1.0, rasterized=crowded, zorder=1)
     axes.plot(*layout.points[layout.sources].T, zorder=2, **_SOURCE)
-    if len(layout.names) <= _MOST_NAMED:
+    if is_small(layout):
         canvas.dots(axes, *layout.points.T, GREY, markersize=3, zorder=1)
         _name_buses(axes, layout)
 
@@ -110,11 +112,11 @@ def joined_up(lines: Reals) -> Reals:
 def _name_buses(axes: Axes, layout: Layout) -> None:
     """Each name goes to a corner of its bus that is still free, or is left out."""
     points = axes.transData.transform(layout.points) * 72 / axes.figure.dpi
-    taken = [(x - 4, y - 4, x + 4, y + 4) for x, y in points]
+    taken = [(x - 6, y - 6, x + 6, y + 6) for x, y in points]
     for name, point, (x, y) in zip(layout.names, layout.points, points, strict=True):
         text = canvas.label(name, 14)
         width = 4.6 * len(text)
-        for across, up in ((5, 5), (5, -12), (-5 - width, 5), (-5 - width, -12)):
+        for across, up in ((4, 7), (4, -14), (-4 - width, 7), (-4 - width, -14), (10, -3)):
             box = (x + across, y + up, x + across + width, y + up + 7)
             clash = any(box[0] < it[2] and it[0] < box[2] and box[1] < it[3] and it[1] < box[3] for it in taken)
             if np.isfinite(x) and not clash:

@@ -65,8 +65,7 @@ def _named_ranges(axes: Axes, rows: pd.DataFrame) -> None:
 def _sorted_ranges(axes: Axes, rows: pd.DataFrame) -> None:
     rows = rows.sort_values(["value", "high"])
     at, outside = np.arange(1, len(rows) + 1), _outside(rows)
-    look = {"color": FAINT, "linewidth": max(330 / len(rows), 0.5), "rasterized": len(rows) > canvas.CROWD}
-    axes.vlines(at, rows["low"], rows["high"], **look)
+    _columns(axes, rows["low"], rows["high"], FAINT)
     canvas.dots(axes, at[~outside], rows["value"][~outside], BLUE)
     canvas.dots(axes, at[outside], rows["value"][outside], RED, marker="X", markersize=7)
     axes.set_xlabel(f"{len(rows):,} setpoints, in rising order")
@@ -74,8 +73,7 @@ def _sorted_ranges(axes: Axes, rows: pd.DataFrame) -> None:
 
 def worst(names: Sequence[str], cases: Mapping[str, np.ndarray], axis: str, limit: float | None, edge: str) -> Figure:
     """Bars for the last case, and a mark for the one before it. `edge` names the line at `limit`."""
-    margins = Margins(left=canvas.label_margin(names), right=0.3, top=0.3)
-    figure, (axes,) = canvas.panels(ROW_IN * len(names) + 0.9, margins=margins, grid="x")
+    figure, axes = _named_panel(names)
     at, (*earlier, (case, values)) = np.arange(len(names)), cases.items()
     colour = BLUE if earlier else GREY
     beyond = values > (np.inf if limit is None else limit * (1 + 1e-6) + 1e-4)
@@ -85,8 +83,38 @@ def worst(names: Sequence[str], cases: Mapping[str, np.ndarray], axis: str, limi
     keys += [_key(f"Above the {edge.lower()}", RED, linestyle="-", linewidth=7)] * bool(beyond.any())
     if limit is not None:
         keys.append(canvas.limit_line(axes, limit, edge, upright=True))
-    canvas.name_rows(axes, names)
     axes.set_xlim(left=0)
     axes.set_xlabel(axis)
     canvas.legend(figure, keys)
     return figure
+
+
+def envelopes(rows: pd.DataFrame) -> Figure:
+    """`rows` is the envelopes table, with a name for each row."""
+    bars = (("Own range", FAINT, "range_min_kw", "range_max_kw"), ("Envelope", BLUE, "p_min_kw", "p_max_kw"))
+    if len(rows) <= MOST_NAMED:
+        figure, axes = _named_panel(list(rows["name"]))
+        for _, colour, low, high in bars:
+            axes.hlines(np.arange(len(rows)), rows[low], rows[high], color=colour, linewidth=9)
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.set_xlabel("Real power, kW")
+    else:
+        figure, (axes,) = canvas.panels(2.8)
+        rows = rows.sort_values(["p_max_kw", "range_max_kw"])
+        for _, colour, low, high in bars:
+            _columns(axes, rows[low], rows[high], colour)
+        axes.set(xlabel=f"{len(rows):,} envelopes, in rising order", ylabel="Real power, kW")
+    canvas.legend(figure, [_key(name, colour, linestyle="-", linewidth=7) for name, colour, _, _ in bars])
+    return figure
+
+
+def _named_panel(names: Sequence[str]) -> tuple[Figure, Axes]:
+    margins = Margins(left=canvas.label_margin(names), right=0.3, top=0.3)
+    figure, (axes,) = canvas.panels(ROW_IN * len(names) + 0.9, margins=margins, grid="x")
+    canvas.name_rows(axes, names)
+    return figure, axes
+
+
+def _columns(axes: Axes, low: pd.Series, high: pd.Series, colour: str) -> None:
+    look = {"color": colour, "linewidth": max(330 / len(low), 0.5), "rasterized": len(low) > canvas.CROWD}
+    axes.vlines(np.arange(1, len(low) + 1), low, high, **look)

@@ -63,7 +63,7 @@ def _trip(saved: Saved) -> Text | None:
 
 
 def live_controls(saved: Saved) -> Section:
-    frame = saved.table("controls")
+    frame = _switched(saved)
     if not has(frame, "frozen"):
         return section("The feeder's own controls")
     if not has(frame, "live"):
@@ -84,6 +84,15 @@ def live_controls(saved: Saved) -> Section:
         _positions(frame.iloc[(~moves).to_numpy().argsort(kind="stable")]),
         violations_table(f"Limits broken with the controls {other}", broken(saved, other)) if differs else None,
     )
+
+
+def _switched(saved: Saved) -> pd.DataFrame:
+    """Without the banks that a source of any kvar stands in for: their steps mean nothing."""
+    controls, given = saved.table("controls"), saved.table("setpoints")
+    if not (has(controls, "element") and has(given, "resource") and "step" in given):
+        return controls
+    stepless = given["resource"][given["step"].isna()]
+    return controls[~((controls["kind"] == "bank") & controls["element"].isin(stepless))]
 
 
 def _positions(frame: pd.DataFrame) -> Table:

@@ -1,13 +1,14 @@
 """The feeder before and after the dispatch: its figures, its map, its voltages and its prices."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import pandas as pd
 
 from cosim.report.blocks import Chart, Column, Section, Text, section, side_by_side
 from cosim.report.charts import maps, voltages
-from cosim.report.layout import Layout, lay_out
-from cosim.report.saved import Saved, cases_in, has
+from cosim.report.layout import Layout
+from cosim.report.saved import Saved, has
 from cosim.report.sections.limits import CASES, base_violations
 from cosim.report.words import count, number, percent, place, power, pu, whole
 
@@ -22,10 +23,6 @@ FIGURES = {
 }
 
 
-def layout_of(saved: Saved) -> Layout | None:
-    return lay_out(saved.table("buses"), saved.table("branches")) if has(saved.table("buses"), "bus") else None
-
-
 def resource_buses(saved: Saved) -> pd.Series:
     return saved.table("setpoints").get("bus", pd.Series(dtype=object))
 
@@ -38,18 +35,20 @@ def how_placed(layout: Layout) -> str:
     return ""
 
 
-def voltage_section(saved: Saved, layout: Layout | None) -> Section:
+def voltage_map(saved: Saved, by_bus: Mapping[str, pd.Series], resources: pd.Series, shown: str) -> Chart | None:
+    if not by_bus or saved.layout is None:
+        return None
+    caption = f"Each bus that the limits apply to, coloured by {shown}. A dark triangle is beyond one."
+    draw = partial(maps.voltage_map, saved.layout, by_bus, saved.voltage_limits, resources)
+    return Chart("map", caption + how_placed(saved.layout), draw)
+
+
+def voltages_along(saved: Saved) -> Section:
     measured, limits = saved.table("measured"), saved.voltage_limits
-    if not (cases := cases_in(measured, "v_pu")):
+    if not (cases := saved.cases_in(measured, "v_pu")):
         return section("Voltages")
-    mapped = None
-    if layout is not None:
-        by_bus = {case: measured.set_index("bus")[column] for case, column in cases.items()}
-        caption = (
-            "Each bus that the limits apply to, coloured by its phase that is nearest to a limit. "
-            "A dark triangle is beyond one." + how_placed(layout)
-        )
-        mapped = Chart("map", caption, partial(maps.voltage_map, layout, by_bus, limits, resource_buses(saved)))
+    by_bus = {case: measured.set_index("bus")[column] for case, column in cases.items()}
+    mapped = voltage_map(saved, by_bus, resource_buses(saved), "its phase that is nearest to a limit")
     spans = _spans(saved, list(cases.values()))
     caption = "Voltage along the feeder, from OpenDSS. The dots are the voltages that the limits apply to"
     caption += "; the lines follow each phase, to ground." if len(spans) else "."

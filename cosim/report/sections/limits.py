@@ -8,7 +8,7 @@ import pandas as pd
 
 from cosim.report.blocks import Bullets, Chart, Column, Section, Table, Text, listed, section
 from cosim.report.charts import ranked
-from cosim.report.saved import Saved, cases_in, has
+from cosim.report.saved import Saved, has
 from cosim.report.words import brief, count, known, number, percent, place, yes_no
 
 CASES = {"base": "Base case", "frozen": "Dispatch, controls frozen", "live": "Dispatch, controls live"}
@@ -112,7 +112,7 @@ def loading_and_unbalance(saved: Saved) -> Section:
 
 def _loading(saved: Saved) -> list[Text | Chart]:
     frame, limits = saved.table("loading"), saved.part("limits")
-    if not (cases := cases_in(frame, "loading")):
+    if not (cases := saved.cases_in(frame, "loading")):
         return []
     column = list(cases.values())[-1]
     top, rating = frame.nlargest(_WORST, column), f"{limits.get('rating', 'normal')} rating"
@@ -134,7 +134,7 @@ def _loading(saved: Saved) -> list[Text | Chart]:
 
 def _unbalance(saved: Saved) -> list[Text | Chart]:
     frame, most = saved.table("unbalance"), saved.part("limits").get("max_unbalance")
-    if not (cases := cases_in(frame, "unbalance")):
+    if not (cases := saved.cases_in(frame, "unbalance")):
         return []
     column = list(cases.values())[-1]
     top = frame.nlargest(_WORST, column)

@@ -1,5 +1,6 @@
 """What qualifies a result, and what is needed to repeat it."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -19,8 +20,15 @@ def subtitle(saved: Saved) -> str:
     if saved.part("objective").get("name"):
         parts.append(f"Objective: {saved.goal}")
     if saved.summary.get("time") is not None:
-        parts.append(f"At {saved.summary['time']}")
+        parts.append(f"At {_moment(saved.summary['time'])}")
+    if (period := saved.part("period")).get("steps"):
+        length = f"{count(period['steps'], 'step')} of {count(period['step_minutes'], 'minute')}"
+        parts.append(f"{length}, {_moment(period['first'])} to {_moment(period['last'])}")
     return " · ".join(parts)
+
+
+def _moment(time: str | float) -> str:
+    return time.replace("T", " ") if isinstance(time, str) else f"hour {number(time)}"
 
 
 def warnings(saved: Saved) -> Section:
@@ -70,11 +78,30 @@ def limits_in_words(saved: Saved) -> str:
     return "; ".join(said)
 
 
+def settings(saved: Saved) -> dict[str, str]:
+    """All that went into a result, as text, to tell what differs between two."""
+    inputs = saved.part("provenance", "inputs")
+    digest = hashlib.sha256("".join(sorted(it for file, it in inputs.items() if not file.endswith(".toml"))).encode())
+    return {
+        **{f"Study: {key}": _shortened(_value(it)) for key, it in saved.part("provenance", "study").items()},
+        **{f"Option: {key}": _value(it) for key, it in saved.part("provenance", "options").items() if it is not None},
+        **{f"Version: {key}": str(it) for key, it in saved.part("provenance", "versions").items()},
+        "Digest of the feeder's and other files": digest.hexdigest()[:16],
+    }
+
+
+def _shortened(text: str) -> str:
+    """With a digest, so that texts that differ still do."""
+    return text if len(text) <= 300 else f"{text[:280]}… ({hashlib.sha256(text.encode()).hexdigest()[:8]})"
+
+
 def _settings(options: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {_value(it)}" for name, it in options.items() if it is not None)
 
 
 def _value(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
     return f"{{ {_settings(value)} }}" if isinstance(value, Mapping) else json.dumps(value, ensure_ascii=False)
 
 

@@ -1,21 +1,22 @@
 """The verdict on one instant, in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from cosim.report.blocks import Tile, Tone, Verdict
 from cosim.report.saved import Saved
 from cosim.report.sections.limits import broken, describe_conflict, describe_violation
-from cosim.report.words import brief, change, count, number, proven_bound, proven_gap, pu, sentence
+from cosim.report.words import brief, change, count, number, percent, proven_bound, proven_gap, pu, sentence
 
 TONES: dict[str, Tone] = {"optimal": "good", "feasible": "good", "pass": "good"}
 _CONFIRMED = "OpenDSS confirms that this dispatch meets every limit"
 
 
 def verdict(saved: Saved) -> Verdict:
-    details = [*_why(saved), _improvement(saved), _distance(saved), _base_case(saved)]
+    details = [*_why(saved), improvement(saved), _distance(saved), _base_case(saved)]
     warned = [*_instant_cautions(saved), *cautions(saved)]
-    return Verdict(saved.status, TONES.get(saved.status, "bad"), _headline(saved), details, warned, _tiles(saved))
+    tiles = objective_tiles(saved) + tiles_by_case(saved, {"Voltages, pu": voltage_band, "Limits broken": _violations})
+    return Verdict(saved.status, TONES.get(saved.status, "bad"), _headline(saved), details, warned, tiles)
 
 
 def _headline(saved: Saved) -> str:
@@ -52,9 +53,7 @@ def _why(saved: Saved) -> list[str]:
         said.append(sentence(reason))
     if len(rows):
         said.append(f"The worst: {describe_violation(rows.iloc[0])}.")
-    if conflicts := saved.items("conflicts"):
-        others = f", one of {len(conflicts):,} limits that conflict" if len(conflicts) > 1 else ""
-        said.append(f"To allow a dispatch, {describe_conflict(conflicts[0])}{others}.")
+    said.append(first_conflict(saved))
     if saved.status == "feasible" and (why := saved.part("objective").get("lower_bound_reason")):
         said.append(f"There is no lower bound: {why.rstrip('.')}.")
     elif saved.status == "feasible":
@@ -62,7 +61,14 @@ def _why(saved: Saved) -> list[str]:
     return said
 
 
-def _improvement(saved: Saved) -> str:
+def first_conflict(saved: Saved) -> str:
+    if not (conflicts := saved.items("conflicts")):
+        return ""
+    others = f", and {count(len(conflicts) - 1, 'other limit')} must give too" if len(conflicts) > 1 else ""
+    return f"To allow a dispatch, {describe_conflict(conflicts[0])}{others}."
+
+
+def improvement(saved: Saved) -> str:
     base, validated = (saved.part("objective").get(key) for key in ("base", "validated"))
     if base is None or validated is None:
         return ""
@@ -94,11 +100,13 @@ def _base_case(saved: Saved) -> str:
 
 def _instant_cautions(saved: Saved) -> list[str]:
     other = "frozen" if saved.judged == "live" else "live"
-    violations = saved.part("cases", other).get("violations")
-    if not violations or saved.summary.get("violations"):
-        return []
-    when = "Once the feeder's own controls act" if other == "live" else "Until the feeder's own controls have acted"
-    return [f"{when}, this dispatch breaks {count(violations, 'limit')}."]
+    case, violations, said = saved.part("cases", saved.judged), saved.part("cases", other).get("violations"), []
+    if violations and not case.get("violations"):
+        when = "Once the feeder's own controls act" if other == "live" else "Until the feeder's own controls have acted"
+        said.append(f"{when}, this dispatch breaks {count(violations, 'limit')}.")
+    if case and other == "live" and not saved.part("cases", other):
+        said.append("With the feeder's own controls live, OpenDSS finds no solution for this dispatch.")
+    return said
 
 
 def cautions(saved: Saved) -> list[str]:
@@ -108,6 +116,9 @@ def cautions(saved: Saved) -> list[str]:
         said.append(
             f"The solver ({solver.get('name')}) did not converge in {count(solver['iterations'], 'iteration')}."
         )
+    loading = saved.part("cases", saved.judged).get("max_loading") or 0
+    if loading > 1.0001 and saved.status in TONES:
+        said.append(f"An element whose loading the study does not limit carries {percent(loading)} of its rating.")
     if inexact := saved.items("not_modelled"):
         said.append(
             f"Not modelled exactly: {count(len(inexact), 'part')} of the feeder, so nothing is claimed as proven."
@@ -117,17 +128,20 @@ def cautions(saved: Saved) -> list[str]:
     return said
 
 
-def _tiles(saved: Saved) -> list[Tile]:
-    objective, base = saved.part("objective"), saved.part("cases", "base")
-    case = saved.part("cases", saved.judged)
-    tiles = []
+def objective_tiles(saved: Saved) -> list[Tile]:
+    objective, tiles = saved.part("objective"), []
     if objective.get("validated") is not None:
         note = f"base case {number(objective['base'])}" if objective.get("base") is not None else ""
         tiles.append(Tile(f"{saved.goal.capitalize()}, {saved.unit}", number(objective["validated"]), note))
     if objective.get("gap_percent") is not None:
         bound = f"lower bound {proven_bound(objective['lower_bound'])}"
         tiles.append(Tile("Proven gap", proven_gap(objective["gap_percent"]), bound))
-    for name, show in (("Voltages, pu", voltage_band), ("Limits broken", _violations)):
+    return tiles
+
+
+def tiles_by_case(saved: Saved, figures: Mapping[str, Callable[[Mapping[str, Any]], str]]) -> list[Tile]:
+    base, case, tiles = saved.part("cases", "base"), saved.part("cases", saved.judged), []
+    for name, show in figures.items():
         if case and show(case):
             tiles.append(Tile(name, show(case), f"base case {show(base)}" if show(base) else ""))
         elif show(base):

@@ -1,0 +1,131 @@
+"""Operating envelopes: how much each resource may export and import, whatever the others do."""
+
+from functools import partial
+
+import pandas as pd
+
+from cosim.report.blocks import Chart, Column, Section, Text, Tile, Verdict, listed, section
+from cosim.report.charts import maps, ranked
+from cosim.report.charts.canvas import BLUE, GREY
+from cosim.report.charts.over_time import Panel
+from cosim.report.saved import Saved, has
+from cosim.report.sections.feeder import how_placed
+from cosim.report.sections.limits import amount
+from cosim.report.sections.period import Steps
+from cosim.report.sections.verdict import TONES, cautions, first_conflict
+from cosim.report.words import count, joined, number, places, power, sentence
+
+_SHARES = {
+    "total": "for the largest total",
+    "equal": "equally",
+    "proportional": "in proportion to each resource's range",
+}
+_SAFE = "every limit holds, whatever each resource does within its envelope"
+
+
+def verdict(saved: Saved) -> Verdict:
+    found = saved.part("envelopes")
+    share = _SHARES.get(found.get("share", ""), found.get("share"))
+    details = [sentence(saved.summary.get("reason")), first_conflict(saved)]
+    if saved.status in TONES:
+        whole = saved.status == "optimal"
+        details.append("Every resource keeps its whole range." if whole else f"The room is shared {share}.")
+    if corners := found.get("corners_replayed"):
+        details.append(f"{count(corners, 'corner')} of the envelopes replayed in OpenDSS.")
+    warned = []
+    if found.get("guarantee") == "checked":
+        warned.append(f"The envelopes are checked, not proven. {sentence(found.get('guarantee_reason'))}")
+    if must_run := found.get("must_run"):
+        names = joined([*must_run[:5], *[f"{len(must_run) - 5:,} more"] * (len(must_run) > 5)])
+        warned.append(f"The limits hold only while these run, so their envelopes leave out zero: {names}.")
+    tone = TONES.get(saved.status, "bad")
+    return Verdict(saved.status, tone, _headline(saved), details, warned + cautions(saved), _tiles(saved))
+
+
+def _headline(saved: Saved) -> str:
+    found = saved.part("envelopes")
+    if without := found.get("steps_without"):
+        return f"No envelopes were found at {without:,} of the {count(found['steps'], 'step')}."
+    if saved.status == "infeasible":
+        return "No envelopes exist: no dispatch of these resources can meet the limits. That is proven."
+    if saved.status not in TONES:
+        return "No envelopes were found within the limits, and none were ruled out."
+    if found.get("guarantee") == "proven":
+        return f"It is proven that {_SAFE}."
+    return "Every limit holds in OpenDSS at the worst corners that were found of these envelopes."
+
+
+def _tiles(saved: Saved) -> list[Tile]:
+    found, tiles = saved.part("envelopes"), []
+    for way in ("export", "import"):
+        if found.get(f"{way}_kw") is not None and found.get(f"range_{way}_kw"):
+            note = f"of {number(found[f'range_{way}_kw'])} that the resources could"
+            tiles.append(Tile(f"May {way}, kW", number(found[f"{way}_kw"]), note))
+        elif found.get(f"{way}_kwh"):
+            tiles.append(Tile(f"May {way}, kWh", number(found[f"{way}_kwh"]), "over the period"))
+    if found.get("guarantee"):
+        proven = f"{found['steps_proven']:,} of {count(found['steps'], 'step')} proven" if "steps" in found else ""
+        tiles.append(Tile("Guarantee", found["guarantee"], proven))
+    return tiles
+
+
+def at_one_instant(saved: Saved) -> Section:
+    frame = saved.table("envelopes")
+    if not has(frame, "p_min_kw", "p_max_kw"):
+        return section("Envelopes")
+    rows = frame.assign(name=places(frame["resource"], frame["phases"]))
+    caption = "Each envelope within its resource's own range. Positive is into the grid; a load's is what it consumes."
+    columns = {
+        "resource": Column("Resource"),
+        "phases": Column("Phases"),
+        "bus": Column("Bus"),
+        "p_min_kw": Column("Envelope: from, kW", power),
+        "p_max_kw": Column("to, kW", power),
+        "q_kvar": Column("at kvar", power),
+        "range_min_kw": Column("Own range: from, kW", power),
+        "range_max_kw": Column("to, kW", power),
+    }
+    return section(
+        "Envelopes",
+        Chart("envelopes", caption, partial(ranked.envelopes, rows)),
+        _map(saved, frame),
+        listed("", frame, columns, "envelopes.csv"),
+    )
+
+
+def _map(saved: Saved, frame: pd.DataFrame) -> Chart | None:
+    if saved.layout is None or not has(frame, "bus"):
+        return None
+    width = (frame["p_max_kw"] - frame["p_min_kw"]).groupby(frame["bus"]).sum()
+    draw = partial(maps.value_map, saved.layout, "Room at each bus", width, "Envelope, kW", pd.Series(dtype=object))
+    return Chart("envelope-map", "The width of the envelopes at each bus." + how_placed(saved.layout), draw)
+
+
+def binding(saved: Saved) -> Section:
+    rows = [
+        it | {key: amount(it["limit"], it[key], it["unit"]) for key in ("value", "bound")}
+        for it in saved.part("envelopes").get("binding") or []
+    ]
+    columns = {"limit": Column("Limit"), "where": Column("Where")}
+    columns |= {"value": Column("At its worst corner", str), "bound": Column("Allowed", str)}
+    table = listed("", pd.DataFrame(rows), columns, "summary.json", 12)
+    said = "These limits are reached at some corner of the envelopes, and so keep them from being wider."
+    return section("What limits them", Text(said) if table else None, table)
+
+
+def over_time(steps: Steps) -> Section:
+    panels = [
+        Panel(
+            f"Total {way}, kW",
+            own + steps.trace("Envelopes", BLUE, f"{way}_kw", "min"),
+            scale="from zero",
+        )
+        for way in ("export", "import")
+        if (own := steps.trace("Own ranges", GREY, f"range_{way}_kw", "max", zero_too=False))
+    ]
+    caption = "What the resources may export and import in all, against what they could."
+    return section(
+        "Envelopes",
+        steps.chart("envelopes", caption, panels, "their narrowest envelope and widest range"),
+        Text("Each resource's envelope at each step is in the envelopes table."),
+    )

@@ -1,0 +1,49 @@
+"""The verdict on a period, in plain words."""
+
+from cosim.report.blocks import Tile, Verdict
+from cosim.report.saved import Saved
+from cosim.report.sections.verdict import TONES, cautions, improvement, objective_tiles, tiles_by_case, voltage_band
+from cosim.report.words import cell, count, number, proven_gap, sentence
+
+
+def verdict(saved: Saved) -> Verdict:
+    details = [sentence(saved.summary.get("reason")), improvement(saved), _hours(saved)]
+    tiles: list[Tile] = objective_tiles(saved) + tiles_by_case(
+        saved,
+        {"Voltages, pu": voltage_band, "Hours in violation": lambda case: cell(case.get("hours_in_violation"), number)},
+    )
+    warned = [*_live(saved), *cautions(saved)]
+    return Verdict(saved.status, TONES.get(saved.status, "bad"), _headline(saved), details, warned, tiles)
+
+
+def _headline(saved: Saved) -> str:
+    period, gap = saved.part("period"), saved.part("objective").get("gap_percent")
+    steps, statuses = period.get("steps") or 0, saved.part("period", "statuses")
+    every = f"all {steps:,} steps" if steps != 1 else "the one step"
+    if saved.status == "pass":
+        return f"The feeder can take this schedule: every limit holds in OpenDSS at {every}."
+    if saved.status in TONES:
+        held = f"OpenDSS confirms that every limit holds at {every}"
+        return f"{held}." if gap is None else f"{held}, with a proven gap of {proven_gap(gap)}."
+    bad = sum(number for status, number in statuses.items() if status not in TONES)
+    where = f"at {bad:,} of the {count(steps, 'step')}"
+    if saved.status == "fail":
+        return f"This schedule fails {where}, with the feeder's controls {saved.judged}."
+    if bad == statuses.get("infeasible"):
+        return f"No dispatch can meet the limits {where}. That is proven."
+    return f"No dispatch was found that meets the limits {where}."
+
+
+def _hours(saved: Saved) -> str:
+    before, after = (saved.part("cases", case).get("hours_in_violation") for case in ("base", saved.judged))
+    if not before and not after:
+        return ""
+    said = f"The base case breaks a limit for {count(before or 0, 'hour')} of {number(saved.part('period')['hours'])}"
+    return f"{said}." if after is None else f"{said}; with the dispatch, for {number(after) if after else 'none'}."
+
+
+def _live(saved: Saved) -> list[str]:
+    live, frozen = (saved.part("cases", case).get("hours_in_violation") or 0 for case in ("live", "frozen"))
+    if saved.judged == "live" or live <= frozen:
+        return []
+    return [f"Once the feeder's own controls act, a limit is broken for {count(live, 'hour')}."]

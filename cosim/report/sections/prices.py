@@ -1,0 +1,44 @@
+"""What one more kW or kvar is worth at each place."""
+
+from functools import partial
+
+from cosim.report.blocks import Chart, Column, Section, Text, listed, section
+from cosim.report.charts import maps
+from cosim.report.saved import Saved, has
+from cosim.report.sections.feeder import how_placed, resource_buses
+from cosim.report.words import number, place
+
+_EACH_END = 4
+_PARTS = ("energy", "losses", "voltage", "congestion")
+
+
+def prices(saved: Saved) -> Section:
+    frame = saved.table("prices")
+    if not has(frame, "per_kw"):
+        return section("Marginal prices")
+    ordered = frame.dropna(subset="per_kw").sort_values("per_kw", ascending=False, kind="stable")
+    floor = 1e-6 * ordered["per_kw"].abs().max()
+
+    def show(price: float) -> str:
+        return number(price if abs(price) > floor else 0.0, 4)
+
+    unit = "per kWh" if saved.unit == "per hour" else f"{saved.unit} per kW"
+    high, low = ordered.iloc[0], ordered.iloc[-1]
+    said = (
+        f"One more kW of load changes the {saved.goal} by between {show(low['per_kw'])} {unit}, at "
+        f"{place(low['bus'], low['phase'])}, and {show(high['per_kw'])}, at {place(high['bus'], high['phase'])}, "
+        "once the dispatch has adjusted to it."
+    )
+    mapped = None
+    if saved.layout is not None:
+        by_bus, name = frame.set_index("bus")["per_kw"], f"{saved.goal.capitalize()}, {unit}"
+        caption = "Each bus, coloured by its phase whose price is farthest from the median." + how_placed(saved.layout)
+        draw = partial(maps.value_map, saved.layout, "One more kW of load", by_bus, name, resource_buses(saved))
+        mapped = Chart("prices", caption, draw)
+    columns = {"bus": Column("Bus"), "phase": Column("Phase"), "per_kw": Column("Per kW", show)}
+    columns |= {f"{it}_per_kw": Column(f"= {it}" if it == "energy" else f"+ {it}", show) for it in _PARTS}
+    columns["per_kvar"] = Column("Per kvar", show)
+    ends = ordered if len(ordered) <= 2 * _EACH_END else ordered.iloc[[*range(_EACH_END), *range(-_EACH_END, 0)]]
+    return section(
+        "Marginal prices", Text(said), mapped, listed("The highest and the lowest", ends, columns, "prices.csv")
+    )
