@@ -9,6 +9,7 @@ from cosim.network.ports import GROUND
 from cosim.network.wiring import Connections, Roles, above_earth, components
 
 _FITS = 1.1  # 433 V equipment fits a base of 400 V; 240 V does not fit 208 V
+_PHASE_SHARE = 0.25  # of the highest voltage on its buses, below which a wire is taken for a neutral
 _SQRT3 = np.sqrt(3)
 
 
@@ -18,6 +19,7 @@ class Ratings:
 
     kv: Reals  # between phases on a polyphase winding; across it on a single-phase one
     polyphase: Flags
+    half: Flags  # one half of a centre-tapped winding
 
 
 @dataclass(frozen=True)
@@ -29,33 +31,45 @@ class Bases:
 def choose_bases(wiring: Connections, ratings: Ratings, volts: Complexes, given_kv: Reals) -> Bases:
     """`volts` is by node; `given_kv` is by bus, and 0 where the script gave none."""
     bus, count = wiring.node_bus, len(given_kv)
-    level = components(count, bus[above_earth(wiring.through)])[:-1]
-    kv, believable = _phase_ratings(wiring.windings, ratings, volts)
-    where = level[bus[wiring.windings.max(axis=1)]]
-    has_polyphase = np.bincount(where[believable & ratings.polyphase], minlength=count + 1) > 0
-    counted = believable & (ratings.polyphase | ~has_polyphase[where])
-
-    order = np.lexsort((kv[counted], where[counted]))
-    ranked, starts = np.append(kv[counted][order], np.nan), np.searchsorted(where[counted][order], np.arange(count + 2))
-    first, last = starts[level], starts[level + 1] - 1
-    least, middle, most = (np.where(last >= first, ranked[k], np.nan) for k in (first, (first + last) // 2, last))
-
     highest_kv = np.zeros(count)
     np.maximum.at(highest_kv, bus, np.abs(volts) / 1e3)
+    wires = above_earth(wiring.through)
+    # A neutral can run from one voltage level to another, so it counts only for buses that nothing else reaches.
+    is_phase = np.abs(volts[wires]).min(axis=1) / 1e3 >= _PHASE_SHARE * highest_kv[bus[wires]].max(axis=1)
+    near, far = (
+        _level_ratings(components(count, bus[pairs])[:-1], wiring, ratings, volts) for pairs in (wires[is_phase], wires)
+    )
+    least, middle, most, has_polyphase = np.where(np.isnan(near[0]), far, near)
     fits = (given_kv > 0) & ~(given_kv * _FITS < least) & ~(given_kv > most * _FITS)
     fits |= (given_kv > 0) & (highest_kv == 0)
     rated = np.where(np.isnan(middle), np.where(highest_kv > 0, highest_kv, 1.0), middle)
-    return Bases(np.where(fits, given_kv, rated), ~has_polyphase[level])
+    return Bases(np.where(fits, given_kv, rated), has_polyphase == 0)
+
+
+def _level_ratings(level: Indices, wiring: Connections, ratings: Ratings, volts: Complexes) -> Reals:
+    """By bus, of the windings on its level: the least, middle and greatest rating, and whether one is polyphase."""
+    count = len(level)
+    kv, believable = _phase_ratings(wiring.windings, ratings, volts)
+    ends = np.abs(np.append(volts, 0)[wiring.windings])
+    hot_end = np.where(ends[:, 0] == ends[:, 1], wiring.windings.argmax(axis=1), ends.argmax(axis=1))
+    where = level[wiring.node_bus[wiring.windings[np.arange(len(ends)), hot_end]]]
+    has_polyphase = np.bincount(where[believable & ratings.polyphase], minlength=count + 1) > 0
+    counted = believable & (ratings.polyphase | ~has_polyphase[where])
+    order = np.lexsort((kv[counted], where[counted]))
+    ranked, starts = np.append(kv[counted][order], np.nan), np.searchsorted(where[counted][order], np.arange(count + 2))
+    first, last = starts[level], starts[level + 1] - 1
+    spread = (np.where(last >= first, ranked[k], np.nan) for k in (first, (first + last) // 2, last))
+    return np.array([*spread, has_polyphase[level]])
 
 
 def _phase_ratings(windings: Indices, ratings: Ratings, volts: Complexes) -> tuple[Reals, Flags]:
     """Each winding's rating from phase to neutral, and whether it tells the voltage level: a booster's does not."""
     plus, minus = (np.append(volts, 0)[windings] / 1e3).T
     span, nearer = np.abs(plus - minus), np.minimum(np.abs(plus), np.abs(minus))
-    to_neutral = nearer <= 0.2 * span
+    to_neutral = (nearer <= 0.35 * span) | ratings.half  # between phases it is 0.58, and across a centre 0.5
     across_centre = np.abs(plus + minus) < 0.1 * span
     kv = ratings.kv / np.where(ratings.polyphase, _SQRT3, np.select([to_neutral, across_centre], [1.0, 2.0], _SQRT3))
-    return kv, (nearer < 2.5 * kv) & (windings != GROUND).any(axis=1)
+    return kv, ((nearer < 2.5 * kv) | ratings.half) & (windings != GROUND).any(axis=1)
 
 
 def service_kinds(roles: Roles, bases: Bases, volts: Complexes) -> tuple[Reals, Flags, Flags]:

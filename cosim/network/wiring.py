@@ -26,6 +26,7 @@ class Connections:
     ports: Indices
     wye_ports: Flags
     sources: Indices  # the nodes that sources drive
+    held: Indices  # those of voltage sources
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,9 @@ def live_nodes(wiring: Connections) -> Flags:
 
 
 def fed_nodes(wiring: Connections) -> Flags:
-    """The nodes that a source reaches through closed conductors and transformers."""
+    """The nodes that a voltage source reaches through closed conductors and transformers."""
     pairs = (above_earth(part) for part in (wiring.through, wiring.transformed, wiring.windings))
-    return _joined_to(components(len(wiring.node_bus), *pairs), wiring.sources)
+    return _joined_to(components(len(wiring.node_bus), *pairs), wiring.held)
 
 
 def floating_ports(wiring: Connections, fed: Flags) -> Flags:

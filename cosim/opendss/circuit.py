@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cosim.arrays import Complexes, Indices
+from cosim.arrays import Complexes, Flags, Indices
 from cosim.network.bases import Ratings
 from cosim.network.ports import GROUND
-from cosim.network.wiring import Connections
+from cosim.network.wiring import Connections, fed_nodes, floating_ports, live_nodes
 from cosim.opendss import devices
 from cosim.opendss.engine import Engine
 from cosim.opendss.passive import SOURCES, Passive, spread
@@ -26,11 +26,32 @@ class Circuit:
         self.node_number = np.array([int(part[2]) for part in parts], np.intp)
         index = {name: k for k, name in enumerate(self.node_names)}
         numbered = np.array([GROUND, *(index[name] for name in native.numbered_node_names())], np.intp)
-        self.passive = Passive(native)
-        self.conductor_node = numbered[self.passive.all.node_numbers()]
-        self.devices = {
-            kind: devices.Devices(engine, kind, native.batch(kind).enabled(), numbered) for kind in devices.KINDS
-        }
+        self.devices = {kind: reader(engine, kind, numbered) for kind, reader in devices.KINDS.items()}
+        self._connect(Passive(native), numbered)
+        self.fed = fed_nodes(self.connections)
+        self.floating = self._floating_ports()
+        # Without such ports the grid's admittance would be singular, so they become part of it.
+        volts, groups = self.volts(), [self.devices[kind] for kind, ports in self.floating.items() if ports.any()]
+        if groups:
+            impedances = [group.as_impedances(self.floating[group.kind], volts) for group in groups]
+            self._connect(Passive(native, impedances), numbered)
+
+    def _connect(self, passive: Passive, numbered: Indices) -> None:
+        self.passive = passive
+        self.conductor_node = numbered[passive.all.node_numbers()]
+        near = np.flatnonzero(passive.of(*SOURCES)[passive.element] & (passive.terminal == 0))
+        self._source_ends = np.column_stack([near, near + passive.width[passive.element[near]]])
+        self._voltage_source_ends = self._source_ends[passive.of("vsource")[passive.element[near]]]
+        self.connections = self._connections()
+
+    def _floating_ports(self) -> dict[str, Flags]:
+        """By class: the ports that are not dead, and have an end that only ports hold."""
+        wiring = self.connections
+        floating = floating_ports(wiring, self.fed)
+        if floating.any():
+            floating &= np.append(live_nodes(wiring), False)[wiring.ports].any(axis=1)
+        ends = np.cumsum([len(group.plus) for group in self.devices.values()])
+        return dict(zip(self.devices, np.split(floating, ends[:-1]), strict=True))
 
     def volts(self) -> Complexes:
         """By node, with a last 0 for the earth."""
@@ -46,19 +67,7 @@ class Circuit:
         of_element = np.maximum.reduceat(bus, passive.first[:-1]).clip(0)[passive.element]
         return np.where(of_terminal == GROUND, of_element, of_terminal)
 
-    @cached_property
-    def _source_ends(self) -> Indices:
-        """The two conductors of each phase of each source."""
-        passive = self.passive
-        near = np.flatnonzero(passive.of(*SOURCES)[passive.element] & (passive.terminal == 0))
-        return np.column_stack([near, near + passive.width[passive.element[near]]])
-
-    @cached_property
-    def _voltage_source_ends(self) -> Indices:
-        return self._source_ends[self.passive.of("vsource")[self.passive.element[self._source_ends[:, 0]]]]
-
-    @cached_property
-    def connections(self) -> Connections:
+    def _connections(self) -> Connections:
         passive, node, windings = self.passive, self.conductor_node, self.passive.windings
         entries = passive.admittance_s.tocoo()
         joined = (entries.row < entries.col) & (entries.data != 0)
@@ -69,7 +78,7 @@ class Circuit:
         first = later - windings.winding[later] * passive.phases[windings.element[later]]
         on_core = np.column_stack([first, later])[closed[first] & closed[later]]
         groups = self.devices.values()
-        sources = node[self._source_ends].ravel()
+        sources, held = node[self._source_ends], node[self._voltage_source_ends]
         return Connections(
             node_bus=self.node_bus,
             node_number=self.node_number,
@@ -80,6 +89,7 @@ class Circuit:
             ports=np.vstack([np.column_stack([group.plus, group.minus]) for group in groups]),
             wye_ports=np.concatenate([~group.delta[group.device] for group in groups]),
             sources=sources[sources != GROUND],
+            held=held[held != GROUND],
         )
 
     def ratings(self) -> Ratings:
@@ -88,4 +98,14 @@ class Circuit:
         closed = passive.is_closed[windings.plus]
         source = passive.element[self._voltage_source_ends[:, 0]]
         kv = np.concatenate([passive.batches["vsource"].reals("BasekV")[source], windings.kv[closed]])
-        return Ratings(kv, passive.phases[np.concatenate([source, windings.element[closed]])] > 1)
+        polyphase = passive.phases[np.concatenate([source, windings.element[closed]])] > 1
+        return Ratings(kv, polyphase, np.append(np.zeros(len(source), bool), self._halves()[closed]))
+
+    def _halves(self) -> Flags:
+        """The second and third windings of a single-phase unit, where they have one rating and one end in common."""
+        windings = self.passive.windings
+        third = np.flatnonzero((windings.winding == 2) & (self.passive.phases[windings.element] == 1))
+        ends = self.conductor_node[np.column_stack([windings.plus, windings.minus])]
+        shared = (ends[third, :, None] == ends[third - 1, None, :]).sum(axis=(1, 2))
+        third = third[(shared == 1) & (windings.kv[third] == windings.kv[third - 1])]
+        return np.isin(np.arange(len(ends)), np.append(third, third - 1))

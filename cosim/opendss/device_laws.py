@@ -55,7 +55,9 @@ def load_laws(model: Indices, limits: Reals, cvr: Reals, zipv: Reals, multiplier
     """`limits` has columns Vlowpu, Vminpu and Vmaxpu, `cvr` CVRwatts and CVRvars, and `zipv` the seven of ZIPV."""
     low, least, most = limits.T
     impedance = _impedance(len(model))
-    power, current, motor, exponent = (_load_law(t, low, least, most) for t in (_POWER, _CURRENT, _IMPEDANCE, _EXPONENT))
+    power, current, motor, exponent = (
+        _load_law(t, low, least, most) for t in (_POWER, _CURRENT, _IMPEDANCE, _EXPONENT)
+    )
     fixed_p, fixed_q = _fixed_q(power, least)
     fixed_x = impedance.copy()
     fixed_q[:, 0, _IMPEDANCE] = fixed_x[:, 0, _IMPEDANCE] = multiplier

@@ -13,9 +13,11 @@ from cosim.opendss.circuit import Circuit
 from cosim.opendss.devices import Devices
 from cosim.opendss.engine import Engine
 from cosim.opendss.naming import read_tables
+from cosim.opendss.oddities import feeder_warnings
 from cosim.opendss.passive import starts_of
 from cosim.opendss.records import Records
 from cosim.opendss.regulators import read_regulators
+from cosim.opendss.shortfalls import not_modelled
 
 
 def extract_feeder(engine: Engine) -> Feeder:
@@ -34,13 +36,13 @@ class Extraction:
         self._hertz = float(engine.dss.Solution.Frequency())
         self.tables = tables = read_tables(self.circuit, volts[:-1], angle_deg)
         self._on_grid = np.append(tables.nodes.grid_node, GROUND)
-        self._records = self._place_records()
-        grid = self.grid(volts)
+        self.records = self._place_records()
+        grid, nominal_kva = self.grid(volts), self.nominal_kva(volts)
         self.feeder = Feeder(
             name=str(engine.dss.Circuit.Name()),
             frequency_hz=self._hertz,
             grid=grid,
-            ports=self.ports(volts),
+            ports=self.ports(nominal_kva),
             v_pu=self.v_pu(volts),
             nodes=tables.nodes,
             buses=tables.buses,
@@ -48,8 +50,8 @@ class Extraction:
             conductors=tables.conductors,
             equipment=self.equipment(grid),
             source_angle_deg=angle_deg,
-            not_modelled=(),
-            warnings=engine.warnings,
+            not_modelled=not_modelled(self.circuit, nominal_kva, volts),
+            warnings=(*engine.warnings, *feeder_warnings(self.circuit, tables, volts)),
         )
 
     def v_pu(self, volts: Complexes) -> Complexes:
@@ -64,11 +66,17 @@ class Extraction:
         source_current = kv * passive.source_currents_a(volts[node])
         return Grid(nodes.bus[nodes.live], self._on_grid[node], passive.element, admittance, source_current)
 
-    def ports(self, volts: Complexes) -> Ports:
-        return Ports.concatenate([self._ports(group, volts) for group in self.circuit.devices.values()])
+    def nominal_kva(self, volts: Complexes) -> dict[str, Complexes]:
+        """By class, for every port of it, dead or not."""
+        return {kind: group.nominal_kva(volts) for kind, group in self.circuit.devices.items()}
+
+    def ports(self, nominal_kva: dict[str, Complexes]) -> Ports:
+        return Ports.concatenate(
+            [self._ports(group, nominal_kva[kind]) for kind, group in self.circuit.devices.items()]
+        )
 
     def equipment(self, grid: Grid) -> Equipment:
-        native, tables, records = self.engine.native, self.tables, self._records
+        native, tables, records = self.engine.native, self.tables, self.records
         return Equipment(
             loads=records["load"].loads(),
             generators=records["generator"].generators(),
@@ -78,12 +86,14 @@ class Extraction:
             regulators=read_regulators(native, grid, tables.elements, tables.conductors),
         )
 
-    def _is_live(self, group: Devices) -> Flags:
-        return np.asarray(self._on_grid[group.plus] != self._on_grid[group.minus])
+    def is_port(self, group: Devices) -> Flags:
+        """Which of a class's ports are among the feeder's."""
+        return np.asarray(
+            (self._on_grid[group.plus] != self._on_grid[group.minus]) & ~self.circuit.floating[group.kind]
+        )
 
-    def _ports(self, group: Devices, volts: Complexes) -> Ports:
-        nominal_kva = group.nominal_kva(self.engine, volts)
-        rows = np.flatnonzero(self._is_live(group))
+    def _ports(self, group: Devices, nominal_kva: Complexes) -> Ports:
+        rows = np.flatnonzero(self.is_port(group))
         device = group.device[rows]
         base_kv = self.tables.buses.base_kv[group.bus(self.circuit.node_bus)[device]]
         return Ports(
@@ -99,7 +109,7 @@ class Extraction:
     def _place_records(self) -> dict[str, Records]:
         records, start = {}, 0
         for kind, group in self.circuit.devices.items():
-            first_port = start + starts_of(np.bincount(group.device[self._is_live(group)], minlength=len(group)))
+            first_port = start + starts_of(np.bincount(group.device[self.is_port(group)], minlength=len(group)))
             records[kind] = Records(group, group.bus(self.circuit.node_bus).clip(0), first_port)
             start = int(first_port[-1])
         return records

@@ -10,7 +10,7 @@ from cosim.network.bases import choose_bases, service_kinds
 from cosim.network.feeder import Buses, Conductors, Elements, Nodes
 from cosim.network.ports import GROUND
 from cosim.opendss.circuit import Circuit
-from cosim.opendss.passive import KINDS, SOURCES
+from cosim.opendss.passive import SOURCES
 
 _LETTERS = np.array(["a", "b", "c", "n", ""])
 
@@ -21,14 +21,13 @@ class Tables:
     buses: Buses
     elements: Elements
     conductors: Conductors
-    fed: Flags  # by node: a source reaches it through metal and cores, and not by induction alone
     given_kv: Reals  # by bus: the script's own base, or 0
 
 
 def read_tables(circuit: Circuit, volts: Complexes, source_angle_deg: float) -> Tables:
     """`volts` is by node."""
     native, connections, bus = circuit.engine.native, circuit.connections, circuit.node_bus
-    live, fed = wiring.live_nodes(connections), wiring.fed_nodes(connections)
+    live, fed = wiring.live_nodes(connections), circuit.fed
     grid_node = np.where(live, np.cumsum(live) - 1, GROUND)
     on_grid = np.append(grid_node, GROUND)
     given_kv = native.bus_values("kVBase")
@@ -53,7 +52,7 @@ def read_tables(circuit: Circuit, volts: Complexes, source_angle_deg: float) -> 
     )
     letters = _LETTERS[np.where(live | (circuit.node_number <= 3), roles.role, -1)]
     nodes = Nodes(circuit.node_names, bus, circuit.node_number, tuple(letters.tolist()), grid_node)
-    return Tables(nodes, buses, elements, _conductors(circuit, base_kv), fed, given_kv)
+    return Tables(nodes, buses, elements, _conductors(circuit, base_kv), given_kv)
 
 
 def _buses_with(node_bus: Indices, chosen: Flags) -> Flags:
@@ -68,7 +67,7 @@ def _elements(circuit: Circuit) -> Elements:
     to_bus[passive.element[elsewhere]] = bus[elsewhere]
     return Elements(
         names=passive.names(),
-        kinds=tuple(np.array(KINDS, object)[passive.kind]),
+        kinds=tuple(np.array(list(passive.batches), object)[passive.kind]),
         first_conductor=passive.first,
         terminal_count=passive.terminals,
         phase_count=passive.phases,

@@ -1,5 +1,6 @@
 """Reads the linear elements and the sources, in siemens and amperes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,8 @@ from cosim.opendss.native import Batch, Native
 
 SOURCES = ("vsource", "isource")
 TRANSFORMERS = ("transformer", "autotrans")
-KINDS = (*SOURCES, "line", *TRANSFORMERS, "capacitor", "reactor", "fault", "gictransformer")
+CONVERTERS = ("upfc", "vsconverter", "gicline", "gicsource")  # taken as sources of their present Norton currents
+KINDS = (*SOURCES, *CONVERTERS, "line", *TRANSFORMERS, "capacitor", "reactor", "fault", "gictransformer")
 # By OpenDSS's number for the unit: none, mi, kft, km, m, ft, in, cm, mm.
 _KM = np.array([1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6])
 _DELTA = 1
@@ -49,45 +51,62 @@ class Windings:
     emergency_a: Reals
 
 
-class Passive:
-    """The enabled elements of KINDS, in that order."""
+@dataclass(frozen=True)
+class Impedances:
+    """Devices of one class, with a block of admittance for each, column by column."""
 
-    def __init__(self, native: Native) -> None:
+    kind: str
+    batch: Batch
+    siemens: Complexes
+
+
+class Passive:
+    """The enabled elements of KINDS, in that order, and then any devices that stand as impedances."""
+
+    def __init__(self, native: Native, impedances: Sequence[Impedances] = ()) -> None:
         self._native = native
         self.batches = {kind: native.batch(kind).enabled() for kind in KINDS}
+        own = Batch([handle for batch in self.batches.values() for handle in batch.handles])
+        self.batches |= {group.kind: group.batch for group in impedances}
         self.all = Batch([handle for batch in self.batches.values() for handle in batch.handles])
-        self.kind = np.repeat(np.arange(len(KINDS)), [len(batch) for batch in self.batches.values()])
+        self.kind = np.repeat(np.arange(len(self.batches)), [len(batch) for batch in self.batches.values()])
         self.width, self.terminals = self.all.counts("NumConductors"), self.all.counts("NumTerminals")
         self.phases = self.all.counts("NumPhases")
         self.sizes = self.width * self.terminals
         self.first = starts_of(self.sizes)
         self.element, place = spread(self.sizes)
         self.terminal, self.position = np.divmod(place, self.width[self.element])
-        self.admittance_s = blocks(self.sizes, self.all.admittances_s())
+        self.admittance_s = blocks(self.sizes, np.concatenate([own.admittances_s(), *(g.siemens for g in impedances)]))
 
     def of(self, *kinds: str) -> Flags:
-        return np.isin(self.kind, [KINDS.index(kind) for kind in kinds])
+        return np.array([kind in kinds for kind in self.batches])[self.kind]
 
     def names(self) -> tuple[str, ...]:
         return tuple(f"{kind}.{name}".lower() for kind, batch in self.batches.items() for name in batch.names)
 
     def counts_as_loss(self) -> Flags:
-        counted = ~self.of(*SOURCES)
+        counted = self.of("line", *TRANSFORMERS, "capacitor", "reactor", "gictransformer")
         counted[counted] = ~self.all.take(counted).is_shunt()
-        return np.asarray(counted & ~self.of("fault"))
+        return counted
 
     def source_currents_a(self, conductor_volts: Complexes) -> Complexes:
         """Norton currents: what the admittance alone would draw, less what the engine says flows."""
-        flowing = self.all.take(self.of(*SOURCES)).currents_a()
+        flowing = self._injecting.currents_a()
         norton = np.zeros(len(conductor_volts), complex)
         norton[: len(flowing)] = self.admittance_s[: len(flowing)] @ conductor_volts - flowing
         return norton
 
     @cached_property
+    def _injecting(self) -> Batch:
+        return self.all.take(self.of(*SOURCES, *CONVERTERS))
+
+    @cached_property
     def is_closed(self) -> Flags:
         """By conductor. The engine leaves an open one nothing but a token admittance to earth."""
         entries = self.admittance_s.tocoo()
-        return np.bincount(entries.row[(entries.row != entries.col) & (entries.data != 0)], minlength=self.first[-1]) > 0
+        return (
+            np.bincount(entries.row[(entries.row != entries.col) & (entries.data != 0)], minlength=self.first[-1]) > 0
+        )
 
     def series_pairs(self) -> Indices:
         """The two ends of each closed conductor of the two-terminal elements, sources and transformers aside."""

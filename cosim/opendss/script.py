@@ -17,9 +17,7 @@ from cosim.opendss import paths
 
 # These report, draw or write, and leave the circuit as it is.
 _SKIPPED = frozenset(
-    "show plot export dump save help about panel fileedit formedit visualize top di_plot comparecases yearlycurves "
-    "alignfile cvrtloadshapes distribute rephase vdiff uuids quit comhelp exportoverloads exportvviolations "
-    "_showcontrolqueue addbusmarker clearbusmarkers connect disconnect giscoords wait".split()
+    ["show", "plot", "export", "dump", "save", "help", "about", "panel", "fileedit", "formedit", "visualize", "top", "di_plot", "comparecases", "yearlycurves", "alignfile", "cvrtloadshapes", "distribute", "rephase", "vdiff", "uuids", "quit", "comhelp", "exportoverloads", "exportvviolations", "_showcontrolqueue", "addbusmarker", "clearbusmarkers", "connect", "disconnect", "giscoords", "wait"]
 )
 _COORDINATES = frozenset({"buscoords", "latlongcoords"})
 _PARALLEL = frozenset({"newactor", "clone", "solveall", "abort"})
