@@ -1,0 +1,191 @@
+"""Proves that the limits hold all over a box, from bounds on their slopes.
+
+Where a limit's slope by a setpoint keeps its sign, the worst case has that setpoint at one end, and only that face of the
+box is left to look at. On the face the bounds are tighter. A magnitude is the largest of a phasor's parts along all
+directions, so a cap on one is proven a sector of directions at a time.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Complexes, Flags, Indices, Reals, Sparse
+from cosim.network.powerflow import PowerFlowError
+from cosim.opf.envelopes.corners import capped_phasors, corner, solve_near
+from cosim.opf.envelopes.slopes import SlopeBounds, bound_slopes, turning
+from cosim.opf.intervals import Interval
+from cosim.opf.model import Model, Point
+
+_WORK = 4e6  # boxes times nodes times decisions
+_FEWEST_BOXES, _MOST_BOXES = 6, 300
+_WIDEST_SECTOR, _NARROWEST_SECTOR = 0.2, 2e-3  # radians to each side
+_CLAIMS_AT_ONCE = 500
+
+
+class _Claim(NamedTuple):
+    """A limit holds with `allowance` to spare, when its capped phasor is read along any direction of a sector."""
+
+    row: int
+    angle: float = 0.0
+    half_angle: float = np.pi
+    allowance: float = 0.0
+    bound: float = np.inf  # on its excess, as far as is proven
+
+
+class _Slopes(NamedTuple):
+    """Of one claim, by each free decision from its middle to an end."""
+
+    middle: Reals
+    stray: Reals
+    by_sector: Reals  # the part of `stray` that a narrower sector would take off
+    jump: float
+
+
+def unproven_excess(model: Model, box: Interval, allowed: float) -> Reals | None:
+    """For each limit, by how much the proof falls short of `allowed`: all zero is a proof. None if it cannot start."""
+    bounds = _bounds(model, box)
+    if bounds is None:
+        return None
+    search = _Search(model, allowed)
+    search.examine(bounds, [_Claim(row) for row in np.flatnonzero(_rough_excess(bounds) > allowed).tolist()])
+    effort = model.grid.node_count * (20 + np.count_nonzero(box.radius))
+    for _ in range(int(np.clip(_WORK / effort, _FEWEST_BOXES, _MOST_BOXES))):
+        if not search.waiting:
+            break
+        face, claims = search.waiting.pop(next(iter(search.waiting)))
+        if bounds := _bounds(model, face):
+            search.examine(bounds, claims)
+        else:
+            search.give_up(claims)
+    search.give_up([claim for _, claims in search.waiting.values() for claim in claims])
+    return search.shortfall
+
+
+def _bounds(model: Model, box: Interval) -> SlopeBounds | None:
+    try:
+        return bound_slopes(model, box)
+    except PowerFlowError:
+        return None
+
+
+def _rough_excess(bounds: SlopeBounds) -> Reals:
+    """From how far each phasor can travel, in whichever direction."""
+    limits, point, travel = bounds.centre.model.inequalities, bounds.centre.point, bounds.travel
+    terms, size = limits.products, np.abs(point.phasors)
+    powers = (size + travel)[terms.first] * (size + travel)[terms.second] - size[terms.first] * size[terms.second]
+    rise = abs(limits.weights) @ travel + np.bincount(terms.row, np.abs(terms.gain) * powers, len(limits))
+    return np.asarray(point.excess + rise, float)
+
+
+class _Search:
+    def __init__(self, model: Model, allowed: float) -> None:
+        self.model, self.allowed = model, allowed
+        self.capped, self.weight = capped_phasors(model.inequalities)
+        self.shortfall = np.zeros(len(model.inequalities))
+        self.waiting: dict[bytes, tuple[Interval, list[_Claim]]] = {}
+        self._corners: dict[bytes, Point] = {}
+
+    def give_up(self, claims: list[_Claim]) -> None:
+        for claim in claims:
+            self.shortfall[claim.row] = max(self.shortfall[claim.row], claim.bound - self.allowed)
+
+    def examine(self, bounds: SlopeBounds, claims: list[_Claim]) -> None:
+        """Proves each claim, or leaves it waiting on a smaller box."""
+        phasors = bounds.centre.point.phasors
+        angle, turn = np.angle(phasors)[self.capped], turning(bounds.travel, np.abs(phasors))[self.capped]
+        turn[self.weight == 0] = 0
+        # The phasor's own directions in this box are all that matter, if they are fewer.
+        narrowed = (
+            claim._replace(angle=angle[claim.row], half_angle=turn[claim.row])
+            if turn[claim.row] < claim.half_angle
+            else claim
+            for claim in claims
+        )
+        queue = deque(dict.fromkeys(narrowed))
+        while queue:
+            batch = [queue.popleft() for _ in range(min(len(queue), _CLAIMS_AT_ONCE))]
+            for claim, slopes in zip(batch, self._slopes(bounds, batch), strict=True):
+                queue += self._decide(bounds, claim, slopes)
+
+    def _decide(self, bounds: SlopeBounds, claim: _Claim, slopes: _Slopes) -> list[_Claim]:
+        """Returns the claims that take its place in this box."""
+        from_middle = (np.abs(slopes.middle) + slopes.stray).sum() + slopes.jump
+        bound = min(claim.bound, self._excess(bounds.centre.point, claim) + from_middle)
+        if bound <= self.allowed:
+            return []
+        if claim.half_angle > _WIDEST_SECTOR:
+            return _halves(claim._replace(bound=bound))
+        free = bounds.box.radius > 0
+        side = np.zeros(len(free), bool)
+        side[free] = slopes.middle > 0
+        at_corner = self._excess(self._corner(bounds, side), claim) + 2 * slopes.jump
+        doubt = 2 * np.maximum(slopes.stray - np.abs(slopes.middle), 0)
+        claim = claim._replace(bound=min(bound, at_corner + doubt.sum()))
+        if claim.bound <= self.allowed:
+            return []
+        if at_corner > self.allowed:
+            self.give_up([claim._replace(bound=at_corner)])
+        elif claim.half_angle > _NARROWEST_SECTOR and 2 * (slopes.by_sector @ doubt) > slopes.stray @ doubt:
+            return _halves(claim)
+        else:
+            claim = claim._replace(allowance=claim.allowance + (0.0 if doubt.all() else 2 * slopes.jump))
+            for box in _smaller(bounds.box, side, doubt):
+                self.waiting.setdefault(np.array(box).tobytes(), (box, []))[1].append(claim)
+        return []
+
+    def _corner(self, bounds: SlopeBounds, side: Flags) -> Point:
+        x = corner(bounds.box, side)
+        if x.tobytes() not in self._corners:
+            self._corners[x.tobytes()] = solve_near(bounds.centre, x)
+        return self._corners[x.tobytes()]
+
+    def _excess(self, point: Point, claim: _Claim) -> float:
+        """At one point, along the sector's worst direction."""
+        z = point.phasors[self.capped[claim.row]] * np.exp(-1j * claim.angle)
+        unread = abs(z) * (1 - np.cos(max(abs(np.angle(z)) - claim.half_angle, 0)))
+        return float(point.excess[claim.row] - self.weight[claim.row] * unread + claim.allowance)
+
+    def _slopes(self, bounds: SlopeBounds, claims: list[_Claim]) -> list[_Slopes]:
+        centre, free, (moves, currents) = bounds.centre, bounds.box.radius > 0, bounds.moves
+        row, angle, half_angle = (np.array(column) for column in list(zip(*claims, strict=True))[:3])
+        capped, weight = self.capped[row], self.weight[row]
+        turned = weight * (np.exp(1j * angle) - centre.directions[capped]).conj()
+        reading = self.model.inequalities.slopes(centre.point.phasors)[row] + _one_a_row(capped, turned, len(moves))
+        middle = (reading @ centre.phasor_by_x).real[:, free] * bounds.box.radius[free]
+        adjoint = centre.adjoint((reading @ self.model.gauges.table.matrix).conj().T.toarray())
+        by_sector = (weight * np.minimum(half_angle, 2))[:, None] * moves[capped]
+        stray = np.abs(self.model.equations.drawn @ adjoint).T @ currents + _wobble(bounds)[row] @ moves + by_sector
+        return [_Slopes(*parts) for parts in zip(middle, stray[:, :-1], by_sector[:, :-1], stray[:, -1], strict=True)]
+
+
+def _wobble(bounds: SlopeBounds) -> Sparse:
+    """How far each limit's slope by each phasor can stray, other than by the phasor that it caps."""
+    limits, travel = bounds.centre.model.inequalities, bounds.travel
+    turn, terms = turning(travel, np.abs(bounds.centre.point.phasors)), limits.products
+    sizes = np.tile(np.abs(terms.gain), 2) * travel[np.append(terms.second, terms.first)]
+    places = np.tile(terms.row, 2), np.append(terms.first, terms.second)
+    floors = (-limits.weights).maximum(0) @ sparse.diags_array(turn)
+    return (floors + sparse.csr_array((sizes, places), shape=floors.shape)).tocsr()
+
+
+def _one_a_row(column: Indices, value: Complexes, width: int) -> Sparse:
+    return sparse.csr_array((value, column, np.arange(len(column) + 1)), shape=(len(column), width))
+
+
+def _halves(claim: _Claim) -> list[_Claim]:
+    half = claim.half_angle / 2
+    return [claim._replace(angle=claim.angle + sign * half, half_angle=half) for sign in (-1, 1)]
+
+
+def _smaller(box: Interval, side: Flags, doubt: Reals) -> list[Interval]:
+    """The face on which every slope of known sign is at its worst; if there is none, two halves."""
+    free = np.flatnonzero(box.radius > 0)
+    low, high = box.low.copy(), box.high.copy()
+    if len(known := free[doubt == 0]):
+        low[known] = high[known] = corner(box, side)[known]
+        return [Interval(low, high)]
+    worst = free[doubt.argmax()]
+    low[worst] = high[worst] = box.middle[worst]
+    return [Interval(box.low, high), Interval(low, box.high)]

@@ -1,0 +1,82 @@
+"""The largest box whose worst corners meet the limits on the exact network: survey it, share it out, and again."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Reals
+from cosim.network.powerflow import PowerFlowError
+from cosim.opf.envelopes.corners import Survey, survey
+from cosim.opf.envelopes.sharing import Allocation, Terms, box_of
+from cosim.opf.intervals import Interval, around
+from cosim.opf.model import Model
+from cosim.opf.refinement import TOLERANCE
+
+ALLOWED = 4 * TOLERANCE  # of a limit; a fifth of what the replay allows
+_AIM = 4e-4  # aim as if the box were wider by this share, so that the last step lands inside the limits
+_SETTLED = 5e-4  # of the total width
+_FREE_STEPS = 8
+_MOST_STEPS = 40
+_MOST_RETREATS = 12
+
+
+@dataclass(frozen=True)
+class Sized:
+    state: Reals
+    survey: Survey
+
+    @property
+    def box(self) -> Interval:
+        return box_of(self.state)
+
+    @property
+    def width_kw(self) -> float:
+        return float(self.state[1:].sum())
+
+    def holds(self, caution: Reals) -> bool:
+        tangents = self.survey.tangents
+        return bool((tangents.worst(self.box, caution[tangents.row]) <= ALLOWED).all())
+
+
+def size(model: Model, terms: Terms, x: Reals, caution: Reals, near: Sized | None = None) -> Sized:
+    """`x` meets the limits. Each limit is made to hold over a box that is wider by its share in `caution`."""
+    state = np.array([x, 0 * x, 0 * x])
+    safe = Sized(state, survey(model, box_of(state)))
+    current = near or safe
+    reach, last_move = terms.bounds.high - terms.bounds.low, 0 * state
+    for step in range(_MOST_STEPS):
+        tangents = current.survey.tangents
+        allocation = Allocation(terms, tangents, caution[tangents.row] + _AIM, current.state)
+        proposal = allocation.largest(around(current.state, reach))
+        if proposal is None:
+            proposal = allocation.largest(terms.bounds)
+        if current.holds(caution):
+            safe = max(current, safe, key=lambda sized: sized.width_kw)
+            if proposal is None or proposal[1:].sum() <= (1 + _SETTLED) * current.width_kw + 1e-9:
+                return current if current.width_kw >= (1 - 2 * _SETTLED) * safe.width_kw else safe
+        trial = _toward(model, safe, (safe.state + current.state) / 2 if proposal is None else proposal, current)
+        # A linear program jumps between vertices, so whatever turns back is given less room to move.
+        move = trial.state - current.state
+        turned = (move * last_move < 0) & (np.abs(move) > np.abs(last_move) / 3)
+        reach = np.where(turned, np.abs(move) / 2, reach) * (1.0 if step < _FREE_STEPS else 0.7)
+        current, last_move = trial, move
+    return _last_that_holds(model, safe, current, caution)
+
+
+def _toward(model: Model, safe: Sized, state: Reals, near: Sized) -> Sized:
+    """As far from `safe` toward `state` as the corners have power flows."""
+    for _ in range(_MOST_RETREATS):
+        try:
+            return Sized(state, survey(model, box_of(state), near.survey.sides))
+        except PowerFlowError:
+            state = (state + safe.state) / 2
+    return safe
+
+
+def _last_that_holds(model: Model, safe: Sized, beyond: Sized, caution: Reals) -> Sized:
+    if beyond.holds(caution):
+        return max(beyond, safe, key=lambda sized: sized.width_kw)
+    for _ in range(_MOST_RETREATS):
+        middle = _toward(model, safe, (safe.state + beyond.state) / 2, beyond)
+        safe, beyond = (middle, beyond) if middle.holds(caution) else (safe, middle)
+    return safe
