@@ -38,8 +38,6 @@ class SetpointsTable:
         expected = "resource, and any of phases, p_kw, q_kvar, shed_kw, tap and step"
         self.table: Table = read_table(source, lambda keys: "resource" in keys, expected, known=known)
         table, problems = self.table, Problems()
-        if not len(table):
-            raise InputError(f"{table.source}: it has no rows. Add one for each resource, under the header.")
         self._names = [name.lower() for name in table.text("resource")]
         self._phases = table.text(self._column("phases"))
         self._numbers: list[list[float]] = []
@@ -51,6 +49,8 @@ class SetpointsTable:
 
     def dispatch(self, binding: Binding, rows: Iterable[int] | None = None) -> Dispatch:
         """Rows count from 0. The feeder's own equipment may have a row whether or not the study names it."""
+        if binding.resources and not len(self.table):
+            raise InputError(f"{self.table.source}: it has no rows. Add one for each resource, under the header.")
         resources, problems = dict(binding.by_name), Problems()
         seen: dict[str, dict[str, int]] = {}
         setpoints = []
@@ -130,8 +130,7 @@ def _checked(resource: Resource, phases: str, values: list[float]) -> Setpoint:
     for quantity, value in cells.items():
         if value and quantity not in resource.quantities:
             raise InputError(f"{resource.name} takes {takes}, not {quantity}. Leave {quantity} empty.")
-    cells = {quantity: value for quantity, value in cells.items() if quantity in resource.quantities}
-    if not cells:
+    if not cells.keys() & set(resource.quantities):
         raise InputError(f"{resource.name} has no setpoint. Give {takes}, or delete the row.")
     row = Setpoint(resource.name, phases, **cells)
     if objection := resource.objection(row):

@@ -4,7 +4,11 @@ import re
 from pathlib import Path
 
 from cosim.dispatch.bench import Bench, Case, measure
+from cosim.dispatch.binding import Binding
+from cosim.dispatch.resources.injector import Injector
+from cosim.dispatch.wording import listed
 from cosim.errors import InputError
+from cosim.network.feeder import Feeder
 from cosim.opendss.engine import MOST_ITERATIONS, TOLERANCE
 from cosim.opendss.replay_meter import Observed
 from cosim.study.text import decode, read_bytes
@@ -37,9 +41,24 @@ def replay_snippet(bench: Bench, file: Path) -> tuple[Case, list[str]]:
     engine.solve(controls=False)
     observed = Observed.read(engine, meter.state())
     rows = [row for resource in binding.resources for row in resource.observe(observed)]
-    added = sorted(set(observed.feeder.buses.names) - set(binding.feeder.buses.names))
-    warnings = [f"{file.name} adds buses, where no limit is checked: {', '.join(added[:8])}."] if added else []
-    return measure(binding, meter, bench.dispatch(rows)), warnings
+    return measure(binding, meter, bench.dispatch(rows)), _additions(binding, observed.feeder, file.name)
+
+
+def _additions(binding: Binding, after: Feeder, source: str) -> list[str]:
+    """What the script adds that the study knows nothing of."""
+    before = binding.feeder
+    known = {name for unit in binding.resources if isinstance(unit, Injector) for name in unit.aliases}
+    return [
+        *listed(f"{source} adds buses, where no limit is checked:", set(after.buses.names) - set(before.buses.names)),
+        *listed(
+            f"{source} adds branches, whose loading is not checked:",
+            set(after.elements.names) - set(before.elements.names),
+        ),
+        *listed(
+            f"{source} adds devices that the study does not name. They are replayed, but have no range or cost:",
+            {name for name in set(after.ports.owner) - set(before.ports.owner) - known if "::" not in name},
+        ),
+    ]
 
 
 def _text(file: Path) -> str:

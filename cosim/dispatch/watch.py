@@ -8,6 +8,7 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Flags, Indices, Reals, Sparse
 from cosim.dispatch.resources.base import Resource
+from cosim.dispatch.wording import listed
 from cosim.errors import InputError
 from cosim.network.feeder import Feeder
 from cosim.network.measuring import Measured, measured_voltages
@@ -76,10 +77,11 @@ def watch_of(study: Study, feeder: Feeder, resources: tuple[Resource, ...], prob
     _check_measurable(study, measured)
     rating_a = feeder.conductors.normal_a if study.thermal.rating == "normal" else feeder.conductors.emergency_a
     rated = np.logical_or.reduceat(np.isfinite(rating_a), feeder.elements.first_conductor[:-1])
-    named = isinstance(study.voltage.buses, tuple)
+    unmeasured = np.setdiff1d(buses, measured.bus) if isinstance(study.voltage.buses, tuple) else ()
+    unrated = np.flatnonzero(limited & ~rated)
     warnings = (
-        *_listed("No voltage is measured at", feeder.buses.names, np.setdiff1d(buses, measured.bus) if named else []),
-        *_listed("There is no rating, so no limit, on", feeder.elements.names, np.flatnonzero(limited & ~rated)),
+        *listed("No voltage is measured at", [feeder.buses.names[bus] for bus in unmeasured]),
+        *listed("There is no rating, so no limit, on", [feeder.elements.names[element] for element in unrated]),
     )
     return Watch(feeder, measured, rating_a, limited & rated, warnings)
 
@@ -103,8 +105,3 @@ def _check_measurable(study: Study, measured: Measured) -> None:
         )
     if not len(measured.triples) and study.minimize == "unbalance":
         raise InputError(f"{where(study, 'minimize')}: unbalance needs a bus with three phases among voltage.buses.")
-
-
-def _listed(start: str, names: tuple[str, ...], chosen: Indices | list[int]) -> list[str]:
-    more = f" and {len(chosen) - 5:,} more" if len(chosen) > 5 else ""
-    return [f"{start} {', '.join(names[k] for k in chosen[:5])}{more}."] if len(chosen) else []

@@ -10,6 +10,7 @@ from cosim.dispatch.bench import Bench, Case, Dispatch
 from cosim.dispatch.given import SetpointsTable
 from cosim.dispatch.setpoints import given
 from cosim.dispatch.snippet import is_script, replay_snippet
+from cosim.dispatch.wording import listed, there_are
 from cosim.errors import InputError
 from cosim.opendss.engine import NotConverged
 from cosim.pac.options import PacOptions
@@ -108,9 +109,9 @@ def verdict(findings: Findings, trouble: str | None) -> tuple[str, str | None]:
         return "fail", trouble or "with the controls live, OpenDSS finds no solution"
     reasons = [miss.rstrip(".") for miss in case.misses[:1]]
     if case.violations:
-        reasons.append(f"{_count(len(case.violations), 'limit')} broken with the controls {findings.verdict_from}")
+        reasons.append(f"{there_are(len(case.violations), 'limit')} broken with the controls {findings.verdict_from}")
     if outside := case.dispatch.out_of_range():
-        reasons.append(f"{_count(len(outside), 'setpoint')} outside what the resource can do")
+        reasons.append(f"{there_are(len(outside), 'setpoint')} outside what the resource can do")
     return ("fail", "; ".join(reasons)) if reasons else ("pass", None)
 
 
@@ -170,15 +171,10 @@ def _left_alone(bench: Bench, dispatch: Dispatch) -> list[str]:
             for quantity in resource.expected
             if not all(given(getattr(row, quantity)) for row in own)
         ]
-    more = f" and {len(silent) - 8:,} more" if len(silent) > 8 else ""
-    return [f"With no setpoint, these stay as in the base case: {', '.join(silent[:8])}{more}."] if silent else []
+    return listed("With no setpoint, these stay as in the base case:", silent)
 
 
 def _idle_controls(bench: Bench, controls: str) -> list[str]:
     if controls == "live" and bench.binding.site.engine.controls_are_off:
         return ["The feeder or the study sets ControlMode=Off, so the live replay is the same as the frozen one."]
     return []
-
-
-def _count(number: int, noun: str) -> str:
-    return f"1 {noun} is" if number == 1 else f"{number:,} {noun}s are"

@@ -82,7 +82,7 @@ def own_resource(site: Site, name: str) -> Resource | None:
         found = list(kind.find(kind.entry(bare), site, ""))
     except (InputError, ValidationError):
         return None
-    return found[0] if len(found) == 1 else None
+    return found[0].unbound() if len(found) == 1 else None
 
 
 def own_names(site: Site) -> list[str]:

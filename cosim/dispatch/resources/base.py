@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 from cosim.arrays import Complexes
 from cosim.dispatch.draft import Draft
@@ -127,6 +127,10 @@ class Resource(ABC):
     def expected(self) -> tuple[str, ...]:
         """The quantities that the user is warned of leaving empty."""
         return ()
+
+    def unbound(self) -> Self:
+        """As it is taken when a table sets it and the study does not name it."""
+        return self
 
     def objection(self, row: Setpoint) -> str | None:
         """Why OpenDSS cannot be given this row at all."""

@@ -1,7 +1,9 @@
 """Flexible loads. A load that sheds power keeps its dependence on the voltage."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Self
 
 from cosim import study
 from cosim.dispatch.draft import Draft, Label
@@ -21,6 +23,7 @@ class FlexibleLoad(Resource):
     kvar_per_kw: float  # what goes with each kW that is shed
     growth: float
     max_kwh_per_day: float | None = None
+    has_range: bool = True
 
     def declare(self, draft: Draft) -> None:
         shed = draft.decide(Label(self.name, "", "shed"), 0.0, self.max_shed_kw, 0.0)
@@ -46,12 +49,17 @@ class FlexibleLoad(Resource):
 
     def out_of_range(self, rows: Sequence[Setpoint]) -> list[Excess]:
         row, most_kw = rows[0], self.nominal_kva.real
+        if not self.has_range:  # it may consume anything, but cannot shed more than it draws
+            return [] if given(row.p_kw) else excess(row, "shed_kw", self.delivered_kw(rows), -inf, self.max_shed_kw)
         if given(row.p_kw):
             return excess(row, "p_kw", row.p_kw, most_kw - self.max_shed_kw, most_kw)
         return excess(row, "shed_kw", self.delivered_kw(rows), 0.0, self.max_shed_kw)
 
     def ranges(self, phases: str) -> dict[str, float]:
         return {"shed_max_kw": self.max_shed_kw}
+
+    def unbound(self) -> Self:
+        return replace(self, has_range=False)
 
     def objection(self, row: Setpoint) -> str | None:
         most_kw = self.nominal_kva.real

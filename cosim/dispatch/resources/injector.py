@@ -67,10 +67,9 @@ class Injector(Resource):
         return edits
 
     def observe(self, observed: Observed) -> list[Setpoint]:
-        stand_in, made = self._stand_in(), observed.injected_kva
-        own = self.element or f"{self.opendss_class}.{command_safe(bare_name(self.name))}"
-        whole = sum(made.get(element, 0j) for element in {stand_in, own})
-        parts = {label: made.get(f"{stand_in}:{label}", 0j) for label in self.wiring.labels}
+        made = observed.injected_kva
+        whole = sum(made.get(element, 0j) for element, phases in self.aliases.items() if not phases)
+        parts = {phases: made.get(element, 0j) for element, phases in self.aliases.items() if phases}
         if len(self._groups()) == 1 and len({_rounded(part) for part in parts.values()}) == 1:
             return [self._row("", whole + sum(parts.values()))]
         return [self._row(label, part + whole / len(parts)) for label, part in parts.items()]
@@ -87,6 +86,13 @@ class Injector(Resource):
     def ranges(self, phases: str) -> dict[str, float]:
         ends = (*self._range(self.p_kw, phases), *self._range(self.q_kvar, phases))
         return dict(zip(("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"), ends, strict=True))
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        """The elements that stand for it in a script, each with its phases."""
+        stand_in = self._stand_in()
+        own = self.element or f"{self.opendss_class}.{command_safe(bare_name(self.name))}"
+        return {own: "", stand_in: ""} | {f"{stand_in}:{label}": label for label in self.wiring.labels}
 
     @property
     def by_phase(self) -> bool:
