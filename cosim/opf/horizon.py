@@ -34,13 +34,24 @@ class Plan:
     slopes: Reals
     converged: bool
     iterations: int
+    atoms: int
+    found: bool = True  # if not, the flows are idle
 
 
-def plan_horizon(stages: Sequence[Stage | None], reserves: Reserves, solver: Solver) -> Plan | None:
-    """The best use of the reserves in the relaxation, or None if there is none. A step without a stage idles."""
+def plan_horizon(stages: Sequence[Stage | None], reserves: Reserves, solver: Solver) -> Plan:
+    """The best use of the reserves in the relaxation. They idle in a step that has no stage, or no dispatch."""
+    plan = _plan(stages, reserves, solver)
+    if plan is None or not plan.converged:
+        possible = [stage if stage and not solver(stage.program).infeasible else None for stage in stages]
+        if sum(map(bool, possible)) < sum(map(bool, stages)):
+            plan = _plan(possible, reserves, solver)
+    idle_kw = np.tile(reserves.idle_kw, (len(stages), 1))
+    return plan or Plan(idle_kw, np.full(len(stages), np.nan), np.zeros_like(idle_kw), True, 0, 0, found=False)
+
+
+def _plan(stages: Sequence[Stage | None], reserves: Reserves, solver: Solver) -> Plan | None:
     if not any(stages):
-        idle_kw = np.tile(reserves.idle_kw, (len(stages), 1))
-        return Plan(idle_kw, np.full(len(stages), np.nan), np.zeros_like(idle_kw), True, 0)
+        return None
     flows = _all_flows(stages, reserves)
     directions = np.zeros((len(reserves.batteries), len(stages)), np.intp)
     plan = None
@@ -53,7 +64,8 @@ def plan_horizon(stages: Sequence[Stage | None], reserves: Reserves, solver: Sol
         z, levels = np.split(solution.z, [joined.variable_starts[-1]])
         flows_kw = flows.at(z).reshape(len(stages), -1)
         if plan is None:
-            plan = Plan(flows_kw, *_floors(stages, joined, solution, rows), solution.converged, solution.iterations)
+            floors, slopes = _floors(stages, joined, solution, rows)
+            plan = Plan(flows_kw, floors, slopes, solution.converged, solution.iterations, joined.program.atom_count)
         elif solution.converged:
             plan = replace(plan, flows_kw=flows_kw, iterations=plan.iterations + solution.iterations)
         middle_kwh, reach_kwh = _level_scale(rows)

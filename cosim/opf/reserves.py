@@ -7,6 +7,8 @@ from scipy import sparse
 
 from cosim.arrays import Indices, Reals, Sparse
 
+_TRICKLE = 1e-3  # of a battery's rating; less than this is the solver's inaccuracy
+
 
 @dataclass(frozen=True)
 class Battery:
@@ -36,9 +38,6 @@ class Battery:
             self.power_kw(spare_kwh / hours), self.rated_kw
         )
 
-    def most_gained_kwh(self, hours: float) -> float:
-        return -self.drain_kw(-self.rated_kw) * hours
-
 
 @dataclass(frozen=True)
 class Reserves:
@@ -46,11 +45,13 @@ class Reserves:
 
     batteries: tuple[Battery, ...]
     stored_kwh: Reals
-    final_kwh: Reals  # the least to be left after the last step
+    final_kwh: Reals  # the least to be left at the end
     budget_kwh: Reals  # for each whole day
     left_kwh: Reals  # of the budgets, on the first step's day
     days: Indices  # of each step, ascending
     hours: float  # in a step
+    hours_after: float = 0.0  # from the last step to the end
+    ends_exactly: bool = False  # `final_kwh` is also the most to be left
 
     @property
     def flow_count(self) -> int:
@@ -59,6 +60,32 @@ class Reserves:
     @property
     def idle_kw(self) -> Reals:
         return np.array([-battery.idling_kw for battery in self.batteries] + [0.0] * len(self.budget_kwh))
+
+    def level_range_kwh(self, index: int) -> tuple[Reals, Reals]:
+        """After each step, the levels from which a battery can still end as it should, or else come closest to it."""
+        battery, stored_kwh, final_kwh = self.batteries[index], self.stored_kwh[index], self.final_kwh[index]
+        gone = self.hours * np.arange(1, len(self.days) + 1)
+        to_go = gone[-1] + self.hours_after - gone
+        gain_kw, loss_kw = -battery.drain_kw(-battery.rated_kw), battery.drain_kw(battery.rated_kw)
+        low = np.minimum(final_kwh - gain_kw * to_go, stored_kwh + gain_kw * gone)
+        high = np.maximum(final_kwh + loss_kw * to_go, stored_kwh - loss_kw * gone)
+        high = high if self.ends_exactly else np.full(len(gone), np.inf)
+        return np.clip(low, battery.low_kwh, battery.high_kwh), np.clip(high, battery.low_kwh, battery.high_kwh)
+
+
+def followable_levels(reserves: Reserves, flows_kw: Reals) -> Reals:
+    """By step and battery, the levels that the flows lead to, held within what the battery can do.
+
+    A battery only ever charges or discharges here, whatever the relaxation that gave the flows allowed.
+    """
+    levels = np.zeros((len(flows_kw), len(reserves.batteries)))
+    for index, battery in enumerate(reserves.batteries):
+        level_kwh = reserves.stored_kwh[index]
+        for step, (low, high) in enumerate(zip(*reserves.level_range_kwh(index), strict=True)):
+            p_kw = flows_kw[step, index]
+            drain_kw = battery.drain_kw(p_kw) if abs(p_kw + battery.idling_kw) > _TRICKLE * battery.rated_kw else 0.0
+            level_kwh = levels[step, index] = min(max(level_kwh - drain_kw * reserves.hours, low), high)
+    return levels
 
 
 @dataclass(frozen=True)
@@ -90,17 +117,15 @@ def balances(reserves: Reserves, directions: Indices | None = None) -> Balances:
     blocks = [_battery_rows(reserves, index, directions[index]) for index in range(count)]
     blocks += [_budget_rows(reserves, index) for index in range(len(reserves.budget_kwh))]
     on_flows, on_levels, low, high = zip(*blocks, strict=True)
-    level_low = np.repeat([[battery.low_kwh] for battery in reserves.batteries], steps, axis=-1).reshape(count, steps)
-    level_high = np.repeat([battery.high_kwh for battery in reserves.batteries], steps)
-    level_low[:, -1] = np.maximum(level_low[:, -1], reserves.final_kwh)
+    ranges = np.array([reserves.level_range_kwh(index) for index in range(count)]).reshape(count, 2, steps)
     return Balances(
         on_flows=sparse.vstack(on_flows, format="csr"),
         on_levels=sparse.vstack(on_levels, format="csr"),
         low=np.concatenate(low),
         high=np.concatenate(high),
         flow=np.repeat(np.arange(len(blocks)), [len(each) for each in low]),
-        level_low_kwh=np.minimum(level_low.ravel(), level_high),
-        level_high_kwh=level_high,
+        level_low_kwh=ranges[:, 0].ravel(),
+        level_high_kwh=ranges[:, 1].ravel(),
     )
 
 

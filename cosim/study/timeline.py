@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cached_property
 
 import numpy as np
 
@@ -36,12 +37,12 @@ class Timeline:
     def step_hours(self) -> float:
         return self.step_s / HOUR_S
 
-    @property
+    @cached_property
     def hours(self) -> Reals:
         """Hours from the first midnight, running on evenly through a clock change."""
         return np.round(self.clock_s[0] + self.step_s * np.arange(len(self)), 6) / HOUR_S
 
-    @property
+    @cached_property
     def days(self) -> Indices:
         """The day that each step's interval lies in, from 0."""
         days = np.floor((self.clock_s + (0 if self.starts_at_label else -1e-3)) / DAY_S).astype(np.intp)
@@ -83,14 +84,20 @@ class Arranged:
 
 
 def arrange(
-    times: Sequence[float] | Sequence[datetime], place: Place, zone: tzinfo | None, step_s: float | None, fill_gaps: bool
+    times: Sequence[float] | Sequence[datetime],
+    place: Place,
+    zone: tzinfo | None,
+    step_s: float | None,
+    fill_gaps: bool,
 ) -> Arranged:
     """Puts a table's rows in order on an even grid. `step_s` serves a table of one row."""
     moments = [time for time in times if isinstance(time, datetime)]
     midnight, offset_s = None, None
     if moments:
         moments = _in_zone(moments, zone, place)
-        midnight = min(moment.replace(tzinfo=None) for moment in moments).replace(hour=0, minute=0, second=0, microsecond=0)
+        midnight = min(moment.replace(tzinfo=None) for moment in moments).replace(
+            hour=0, minute=0, second=0, microsecond=0
+        )
         clock_s = np.array([(moment.replace(tzinfo=None) - midnight).total_seconds() for moment in moments])
         if moments[0].tzinfo:
             offset_s = np.array([(moment.utcoffset() or timedelta()).total_seconds() for moment in moments])
@@ -134,7 +141,7 @@ class _Rows:
 
 
 def _in_zone(moments: list[datetime], zone: tzinfo | None, place: Place) -> list[datetime]:
-    """Times with no zone of their own get `zone`. The second of two equal times is the one after the clock went back."""
+    """Times with no zone of their own get `zone`. Of two equal times, the second is after the clock went back."""
     has_zone = [moment.tzinfo is not None for moment in moments]
     if zone is None and len(set(has_zone)) > 1:
         raise InputError(
@@ -186,7 +193,9 @@ def _grid(elapsed_s: Reals, rows: _Rows, lone_step_s: float | None) -> tuple[flo
     position = (elapsed_s - elapsed_s.min()) / step_s
     if position.max() >= MAX_STEPS:
         row = rows.order[spacing_s.argmax() + 1]
-        raise InputError(f"{rows.place(row)}: {rows.name(row)} is millions of steps after the time before it; correct it")
+        raise InputError(
+            f"{rows.place(row)}: {rows.name(row)} is millions of steps after the time before it; correct it"
+        )
     steps = np.rint(position).astype(np.intp)
     uneven = np.abs(position - steps)[rows.order] > 0.1
     uneven[1:] |= np.diff(steps[rows.order]) == 0

@@ -64,14 +64,16 @@ def _from_numbers(cells: Sequence[str], place: Place) -> list[float] | list[date
     if _SPREADSHEET_DAYS[0] < least and most < _SPREADSHEET_DAYS[1]:
         return [_SPREADSHEET_EPOCH + timedelta(seconds=round(days * 86400)) for days in numbers]
     for per_second in (1, 1000):
-        if 1e8 < least / per_second and most / per_second < 1e10:
+        if least / per_second > 1e8 and most / per_second < 1e10:
             return [datetime.fromtimestamp(number / per_second, UTC) for number in numbers]
     return numbers
 
 
 def _hours_of_day(text: str) -> float | None:
     if match := _DURATION.fullmatch(text):
-        return sum(float(part or 0) * hours for part, hours in zip(match.groups(), (24, 1, 1 / 60, 1 / 3600), strict=True))
+        return sum(
+            float(part or 0) * hours for part, hours in zip(match.groups(), (24, 1, 1 / 60, 1 / 3600), strict=True)
+        )
     if not (match := _TIME_OF_DAY.fullmatch(text)):
         return None
     hour, minute, second = int(match[1]), int(match[2] or 0), float((match[3] or "0").replace(",", "."))

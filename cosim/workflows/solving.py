@@ -10,6 +10,7 @@ import numpy as np
 from cosim.convex.program import Solver
 from cosim.dispatch.areas import bus_areas
 from cosim.dispatch.bench import Bench, Case
+from cosim.dispatch.binding import Binding
 from cosim.dispatch.correction import corrected_problem
 from cosim.network.feeder import Feeder
 from cosim.network.ports import GROUND
@@ -47,9 +48,13 @@ def model_error_pu(feeder: Feeder) -> float:
         return math.inf
 
 
+def atoms_of(binding: Binding, options: Options) -> Any:
+    study = binding.study
+    return bus_areas(study, binding.feeder) if study.areas and options.atoms == "auto" else options.atoms
+
+
 def effort_of(bench: Bench, options: Options) -> Effort:
-    study = bench.binding.study
-    atoms: Any = bus_areas(study, bench.binding.feeder) if study.areas and options.atoms == "auto" else options.atoms
+    atoms = atoms_of(bench.binding, options)
     return Effort(options.gap_percent, options.time_limit_s, bench.base.objective, atoms, resolve=not options.refine)
 
 

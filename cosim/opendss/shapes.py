@@ -1,0 +1,123 @@
+"""The feeder's own load shapes, and the shapes that stand in for the columns of a profiles table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Reals
+from cosim.opendss.engine import Engine
+from cosim.opendss.replay_edits import number, quoted
+
+MODES = ("daily", "yearly", "duty")
+_SHAPED = ("load", "generator", "pvsystem", "storage", "vsource", "isource")
+
+
+@dataclass(frozen=True)
+class Shape:
+    values: Reals
+    interval_s: float  # 0 when each point has an hour of its own
+    hours: Reals
+    is_actual: bool
+
+    @property
+    def spacing_s(self) -> float:
+        gaps_s = 3600 * np.diff(self.hours)
+        return self.interval_s or float(gaps_s[gaps_s > 0].min(initial=3600.0).round(3))
+
+    @property
+    def period_s(self) -> float:
+        return self.interval_s * len(self.values) if self.interval_s else 3600 * float(self.hours[-1])
+
+    def at(self, hours: Reals) -> Reals:
+        """As OpenDSS reads it: the nearest point of an even shape, and between the points of any other. It repeats."""
+        if len(self.values) == 1:
+            return np.full(len(hours), self.values[0])
+        if self.interval_s:
+            return self.values[(np.rint(hours / (self.interval_s / 3600)).astype(np.intp) - 1) % len(self.values)]
+        last = self.hours[-1]
+        return np.interp(np.where(hours > last, hours % last, hours), self.hours, self.values)
+
+
+def shape_names(engine: Engine) -> list[str]:
+    return [name.lower() for name in engine.native.batch("loadshape").names]
+
+
+def read_shape(engine: Engine, name: str) -> Shape:
+    shapes = engine.dss.LoadShape
+    shapes.Name(name)
+    values = np.array(shapes.PMult(), float) if shapes.Npts() else np.ones(1)
+    interval_s = round(float(shapes.SInterval()), 6) if len(values) > 1 else 3600.0
+    hours = np.zeros(0) if interval_s else np.array(shapes.TimeArray(), float)
+    return Shape(values, interval_s, hours, bool(shapes.UseActual()))
+
+
+def shapes_in_use(engine: Engine, mode: str) -> list[Shape]:
+    """Those that vary, of the shapes that enabled elements follow in a mode."""
+    names: set[str] = set()
+    for kind in _SHAPED:
+        batch = engine.native.batch(kind).enabled()
+        spare = batch.texts("Daily") if mode == "duty" else [""] * len(batch)
+        names |= {own.lower() or other.lower() for own, other in zip(batch.texts(mode), spare, strict=True)}
+    shapes = (read_shape(engine, name) for name in sorted(names & set(shape_names(engine))))
+    return [shape for shape in shapes if len(shape.values) > 1]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What some elements follow in place of their own shapes: by step, multipliers, or with `is_actual` kW and kvar."""
+
+    elements: tuple[str, ...]
+    p: Reals
+    q: Reals
+    is_actual: bool = False
+
+
+def profile_commands(profiles: Sequence[Profile], mode: str, step: int, prefix: str) -> list[str]:
+    """Gives each profile a shape of one point, with its values at `step`."""
+    commands = []
+    for index, profile in enumerate(profiles):
+        name, (p, q) = f"{prefix}{index}", _point(profile, step)
+        commands.append(f"New LoadShape.{name} npts=1 mult=[{number(p)}] qmult=[{number(q)}]")
+        commands += [f"Edit {quoted(element)} {mode}={name}" for element in profile.elements]
+        if profile.is_actual:  # only now, or assigning it would resize the load
+            commands.append(f"Edit LoadShape.{name} useactual=yes")
+    return commands
+
+
+def move_profiles(engine: Engine, profiles: Sequence[Profile], step: int, prefix: str) -> None:
+    """Sets the shapes that `profile_commands` made to their values at another step."""
+    shapes = engine.dss.LoadShape
+    for index, profile in enumerate(profiles):
+        p, q = _point(profile, step)
+        shapes.Name(f"{prefix}{index}")
+        shapes.PMult([p])
+        shapes.QMult([q])
+
+
+def _point(profile: Profile, step: int) -> tuple[float, float]:
+    """OpenDSS takes an actual 0 kvar to mean the load's power factor."""
+    q = float(profile.q[step])
+    return float(profile.p[step]), (q or 1e-12) if profile.is_actual else q
+
+
+@dataclass(frozen=True)
+class Unit:
+    """An element that a profile can drive, at its defined size."""
+
+    element: str
+    kw: float
+    kvar: float
+    is_fixed: bool  # it follows no shape
+
+
+def shaped_units(engine: Engine, kind: str) -> dict[str, Unit]:
+    """The enabled loads, generators or PV systems, by bare name."""
+    batch = engine.native.batch(kind).enabled()
+    if kind == "pvsystem":
+        kw, kvar, fixed = batch.reals("Pmpp") * batch.reals("Irradiance"), np.zeros(len(batch)), [False] * len(batch)
+    else:
+        kw, kvar = batch.reals("kW"), batch.reals("kvar")
+        fixed = [status.lower() == "fixed" for status in batch.texts("Status")]
+    names = [name.lower() for name in batch.names]
+    return {name: Unit(f"{kind}.{name}", kw[k], kvar[k], fixed[k]) for k, name in enumerate(names)}

@@ -1,0 +1,190 @@
+"""The work of a time series: spans of steps, each of which gives the same whoever runs it, and whenever."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from cosim.convex.program import Solver
+from cosim.dispatch.bench import Bench
+from cosim.dispatch.resources.storage import Battery
+from cosim.opendss.engine import NotConverged
+from cosim.opf.outcome import gap_percent
+from cosim.study import Study
+from cosim.workflows.findings import Findings
+from cosim.workflows.options import Options
+from cosim.workflows.solving import Answer, model_error_pu, replay_live, solve
+from cosim.workflows.summary import solver_converged
+from cosim.workflows.timeseries.instants import Walk
+from cosim.workflows.timeseries.ledger import Ledger
+from cosim.workflows.timeseries.leeway import leeway_at, solve_within
+from cosim.workflows.timeseries.period import Period, Step
+from cosim.workflows.timeseries.planning import EnergyPlan, Planner, SwitchingPlan, days_are_independent
+from cosim.workflows.timeseries.records import Recorder
+from cosim.workflows.timeseries.ties import Ties, flow_decisions
+
+_FEWEST_STEPS, _MOST_STEPS = 4, 168  # of a span, whose first step is a cold start
+_MOST_VOLTAGES = 500_000  # of a span, which is held in memory
+
+_log = logging.getLogger("cosim")
+
+
+class Span(NamedTuple):
+    first: int
+    stop: int
+
+
+def span_steps(nodes: int) -> int:
+    return max(min(_MOST_STEPS, _MOST_VOLTAGES // nodes), 1)
+
+
+@dataclass(frozen=True)
+class Job:
+    study: Study
+    period: Period
+    ties: Ties
+    options: Options
+
+    def strands(self, nodes: int) -> list[list[Span]]:
+        """Each span of a strand needs the one before it. Strands do not depend on one another, or on the workers."""
+        steps = len(self.period)
+        size = min(max(math.ceil(steps / 8), _FEWEST_STEPS), span_steps(nodes))
+        if not self.ties:
+            starts = list(range(0, steps, size))
+        elif self.ties.operations or not days_are_independent(self.study, self.ties):
+            starts = [0]
+        else:
+            days = np.flatnonzero(np.diff(self.period.timeline.days, prepend=-1)).tolist()
+            starts = days[:: max(size * len(days) // steps, 1)]
+        ends = zip(starts, [*starts[1:], steps], strict=True)
+        return [[Span(k, min(k + size, stop)) for k in range(first, stop, size)] for first, stop in ends]
+
+
+@dataclass
+class Carry:
+    """What one span hands to the next of its strand."""
+
+    ledger: Ledger = field(default_factory=Ledger)
+    energy: EnergyPlan = field(default_factory=EnergyPlan)
+    switching: SwitchingPlan | None = None
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any] | None) -> Self:
+        if saved is None:
+            return cls()
+        switching = saved["switching"] and SwitchingPlan(**saved["switching"])
+        return cls(Ledger(**saved["ledger"]), EnergyPlan(**saved["energy"]), switching)
+
+
+class Runner:
+    """Runs spans in this process. It keeps its engines between them, so it is quickest on ascending spans."""
+
+    def __init__(self, job: Job, solver: Solver) -> None:
+        self.job, self.solver = job, solver
+        self._walk = Walk(job.study, job.period)
+        self._planner = Planner(job.study, job.period, job.ties, job.options, solver)
+        self._memory: object = None
+
+    @property
+    def next_step(self) -> int:
+        return self._walk.clock.step + 1
+
+    def close(self) -> None:
+        self._walk.close()
+        self._planner.close()
+
+    def run(self, span: Span, carried: dict[str, Any] | None, on_step: Callable[[], None] = lambda: None) -> bytes:
+        if span.first < self.next_step:
+            self._walk.close()
+            self._walk = Walk(self.job.study, self.job.period)
+        carry, recorder = Carry.from_json(carried), Recorder()
+        self._start_cold()
+        for number in range(*span):
+            step = self.job.period.step(number)
+            try:
+                self._step(step, carry, recorder, check_model=number == span.first)
+            except Exception as error:  # whatever one step does, the others are still worth having
+                _log.debug("The step at %s failed", step.label, exc_info=True)
+                recorder.add(step, {"status": "failed", "reason": failure(error)})
+                self._start_cold()
+            on_step()
+        return recorder.pack(asdict(carry))
+
+    def _start_cold(self) -> None:
+        self._memory = None
+        self._walk.forget_replays()
+
+    def _step(self, step: Step, carry: Carry, recorder: Recorder, check_model: bool) -> None:
+        job, ledger = self.job, carry.ledger
+        if ledger.turn_to(int(job.period.timeline.days[step.number])):
+            carry.switching = None
+            if days_are_independent(job.study, job.ties):
+                ledger.stored_kwh.clear()
+        ledger.stored_kwh = job.ties.initial_kwh | ledger.stored_kwh
+        bench = self._walk.bench(step.number)
+        error_pu = model_error_pu(bench.binding.feeder) if check_model else 0.0
+        if job.ties:
+            row = self._plan(bench, step, carry)
+            leeway = leeway_at(
+                bench.binding,
+                step.number,
+                job.period,
+                job.ties,
+                ledger,
+                carry.energy,
+                carry.switching or SwitchingPlan(),
+            )
+            bench, answer = solve_within(bench, leeway, job.options, self.solver, self._memory, error_pu)
+        else:
+            answer = solve(bench, job.options, self.solver, self._memory, base_error_pu=error_pu, replay_relaxed=False)
+            row = {}
+        self._memory = answer.outcome.memory or self._memory
+        live, warnings = replay_live(bench, answer.frozen) if answer.frozen else (None, [])
+        recorder.warn(*bench.binding.warnings, *answer.warnings, *warnings)
+        recorder.add(step, row | _verdict(answer, bench), Findings(bench, answer.frozen, live, answer.outcome))
+        if answer.frozen:
+            dispatch = answer.frozen.dispatch
+            recorder.warn(*ledger.enter(dispatch.resources, dispatch.rows, job.period.timeline.step_hours))
+        units = map(bench.binding.by_name.get, job.ties.batteries)
+        recorder.add_storage(step, [it for it in units if isinstance(it, Battery)], answer.frozen, ledger.stored_kwh)
+
+    def _plan(self, bench: Bench, step: Step, carry: Carry) -> dict[str, Any]:
+        """Plans again if it is time to. Returns what the period's lower bound and the summary need of this step."""
+        ties, binding, row = self.job.ties, bench.binding, {}
+        if ties.flows and step.number >= carry.energy.stop:
+            plan = carry.energy = self._planner.plan_energy(step.number, carry.ledger)
+            row = {f"plan_{name}": float(getattr(plan, name)) for name in ("iterations", "atoms", "converged", "found")}
+        if ties.operations and carry.switching is None:
+            carry.switching = self._planner.plan_switching(binding, step.number, carry.ledger, carry.energy)
+        if carry.switching and not ties.flows:
+            return {"floor": carry.switching.floors[step.number - carry.switching.first]}
+        offset, decisions = step.number - carry.energy.first, binding.problem.decisions
+        for index, name in enumerate(ties.flows):
+            own = flow_decisions(binding, name)
+            row |= {f"low_{index}": decisions.low[own].sum(), f"high_{index}": decisions.high[own].sum()}
+            row[f"slope_{index}"] = carry.energy.slopes[offset][index]
+        return row | {"floor": carry.energy.floors[offset]}
+
+
+def failure(error: Exception) -> str:
+    if isinstance(error, NotConverged):
+        return f"the base case has no solution: {error}"
+    return f"an error stopped this step: {type(error).__name__}: {' '.join(str(error).split())}"
+
+
+def _verdict(answer: Answer, bench: Bench) -> dict[str, Any]:
+    bound, outcome = answer.lower_bound if answer.frozen else None, answer.outcome
+    gap = answer.frozen and bound is not None and gap_percent(answer.frozen.objective, bound, bench.base.objective)
+    return {
+        "status": answer.status,
+        "reason": answer.reason or answer.lower_bound_reason,
+        "lower_bound": bound,
+        "gap_percent": None if bound is None else gap,
+        "iterations": float(outcome.total_iterations),
+        "atoms": float(outcome.atoms),
+        "converged": float(solver_converged(outcome)),
+        "model_error_pu": answer.model_error_pu,
+    }

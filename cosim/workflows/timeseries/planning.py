@@ -1,0 +1,190 @@
+"""Looking ahead: what the batteries and budgets should do over a horizon, and the taps and banks over a day."""
+
+import logging
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from cosim.convex.program import Rows, Solver
+from cosim.dispatch.binding import Binding
+from cosim.network.powerflow import PowerFlowError
+from cosim.opendss.engine import NotConverged
+from cosim.opf.boxes import EmptyBoxError
+from cosim.opf.horizon import Stage, plan_horizon
+from cosim.opf.model import build_model
+from cosim.opf.operations import Mover, Response, respond, schedule
+from cosim.opf.optimise import first_relaxation, optimise
+from cosim.opf.outcome import Effort
+from cosim.opf.propagation import NoBoxesError
+from cosim.opf.reserves import Reserves, followable_levels
+from cosim.study import Study
+from cosim.study.schema import Time
+from cosim.study.timeline import DAY_S
+from cosim.workflows.options import Options
+from cosim.workflows.solving import atoms_of
+from cosim.workflows.timeseries.instants import Walk
+from cosim.workflows.timeseries.ledger import Ledger
+from cosim.workflows.timeseries.period import Period
+from cosim.workflows.timeseries.ties import Ties, choices_of, flow_decisions, flow_ranges, narrowed
+
+_log = logging.getLogger("cosim")
+
+
+@dataclass
+class EnergyPlan:
+    """Lists run over the steps from `first`; it is followed up to `stop`. See `opf.horizon.Plan` for the floors."""
+
+    first: int = 0
+    stop: int = 0
+    levels_kwh: list[list[float]] = field(default_factory=list)  # by battery, after the step
+    flows_kw: list[list[float]] = field(default_factory=list)
+    floors: list[float] = field(default_factory=list)
+    slopes: list[list[float]] = field(default_factory=list)
+    iterations: int = 0
+    atoms: int = 0
+    converged: bool = True
+    found: bool = True  # if not, the batteries are planned to idle
+
+
+@dataclass
+class SwitchingPlan:
+    """The rest of a day, from `first`. A floor is a step's lower bound with its taps and banks free."""
+
+    first: int = 0
+    positions: dict[str, list[float]] = field(default_factory=dict)
+    floors: list[float] = field(default_factory=list)
+
+
+def days_are_independent(study: Study, ties: Ties) -> bool:
+    """Whether the batteries and budgets start each day afresh."""
+    return not ties.batteries or bool(study.time and study.time.independent_days)
+
+
+def reserves_over(steps: range, period: Period, ties: Ties, ledger: Ledger, final_kwh: list[float]) -> Reserves:
+    budgets = np.array(list(ties.budgets_kwh.values()), float)
+    return Reserves(
+        batteries=tuple(ties.batteries.values()),
+        stored_kwh=np.array([ledger.stored_kwh.get(name, kwh) for name, kwh in ties.initial_kwh.items()]),
+        final_kwh=np.array(final_kwh),
+        budget_kwh=budgets,
+        left_kwh=np.maximum(budgets - [ledger.shed_kwh.get(name, 0.0) for name in ties.budgets_kwh], 0),
+        days=period.timeline.days[steps.start : steps.stop],
+        hours=period.timeline.step_hours,
+    )
+
+
+class Planner:
+    """It reads the steps ahead from a base case of its own."""
+
+    def __init__(self, study: Study, period: Period, ties: Ties, options: Options, solver: Solver) -> None:
+        self.study, self.period, self.ties, self.options, self.solver = study, period, ties, options, solver
+        time = study.time or Time()
+        self.horizon_steps = time.horizon_steps or math.ceil(DAY_S / period.timeline.step_s)
+        self.replan_steps = min(time.replan_steps or math.ceil(self.horizon_steps / 2), self.horizon_steps)
+        self._scout: Walk | None = None
+        self._bindings: dict[int, Binding | None] = {}
+        self._stages: dict[int, Stage | None] = {}
+
+    def close(self) -> None:
+        if self._scout:
+            self._scout.close()
+        self._scout, self._bindings, self._stages = None, {}, {}
+
+    def plan_energy(self, first: int, ledger: Ledger) -> EnergyPlan:
+        daily = days_are_independent(self.study, self.ties)
+        end = self._end_of_day(first) if daily else len(self.period)
+        steps = range(first, min(first + self.horizon_steps, end))
+        _log.debug("Planning steps %d to %d", first + 1, steps.stop)
+        self._look(steps)
+        hours_after = (end - steps.stop) * self.period.timeline.step_hours
+        goals = self.ties.initial_kwh if daily else self.ties.final_kwh
+        reserves = reserves_over(steps, self.period, self.ties, ledger, list(goals.values()))
+        reserves = replace(reserves, hours_after=hours_after, ends_exactly=daily)
+        plan = plan_horizon([self._stage(step) for step in steps], reserves, self.solver)
+        return EnergyPlan(
+            first,
+            end if steps.stop == end else first + self.replan_steps,
+            followable_levels(reserves, plan.flows_kw).tolist(),
+            plan.flows_kw.tolist(),
+            plan.floors.tolist(),
+            plan.slopes.tolist(),
+            plan.iterations,
+            plan.atoms,
+            plan.converged,
+            plan.found,
+        )
+
+    def plan_switching(self, binding: Binding, first: int, ledger: Ledger, energy: EnergyPlan) -> SwitchingPlan:
+        names = [name for name in self.ties.operations if name in binding.by_name]
+        steps = range(first, self._end_of_day(first))
+        self._look(steps)
+        responses, floors, memory = [], [], None
+        for step in steps:
+            response, floor, memory = self._respond(step, names, energy, memory)
+            responses.append(response)
+            floors.append(floor)
+        movers = [
+            Mover(choices_of(binding, name)[1], ledger.position_of(binding.by_name[name]), self.ties.operations[name])
+            for name in names
+        ]
+        return SwitchingPlan(first, dict(zip(names, schedule(responses, movers).T.tolist(), strict=True)), floors)
+
+    def _end_of_day(self, step: int) -> int:
+        days = self.period.timeline.days
+        return int(np.searchsorted(days, days[step], "right"))
+
+    def _look(self, steps: range) -> None:
+        if self._scout and steps.start not in self._bindings and steps.start <= self._scout.clock.step:
+            self.close()
+        self._scout = self._scout or Walk(self.study, self.period)
+        self._bindings = {step: it for step, it in self._bindings.items() if step >= steps.start}
+        self._stages = {step: it for step, it in self._stages.items() if step >= steps.start}
+        for step in (step for step in steps if step not in self._bindings):
+            try:
+                self._bindings[step] = self._scout.binding(step)
+            except NotConverged:
+                self._bindings[step] = None
+
+    def _stage(self, step: int) -> Stage | None:
+        if step not in self._stages:
+            binding = self._bindings[step]
+            self._stages[step] = binding and self._relaxed(binding)
+        return self._stages[step]
+
+    def _relaxed(self, binding: Binding) -> Stage | None:
+        try:
+            relaxation = first_relaxation(binding.problem, atoms_of(binding, self.options))
+        except (EmptyBoxError, NoBoxesError, PowerFlowError):
+            return None
+        sums = np.zeros((len(self.ties.flows), len(binding.problem.decisions)))
+        for row, name in enumerate(self.ties.flows):
+            sums[row, flow_decisions(binding, name)] = 1
+        matrix, offset = sparse.csr_array(sums) @ relaxation.decisions.matrix, sums @ relaxation.decisions.offset
+        return (
+            Stage(relaxation.program, Rows(matrix, offset, np.zeros(len(offset), np.intp)))
+            if relaxation.convex
+            else None
+        )
+
+    def _respond(
+        self, step: int, names: list[str], energy: EnergyPlan, memory: object
+    ) -> tuple[Response | None, float, object]:
+        binding = self._bindings[step]
+        if binding is None or not binding.by_name.keys() >= set(names):
+            return None, math.nan, memory
+        planned = energy.flows_kw[step - energy.first : step - energy.first + 1] or [[0.0] * len(self.ties.flows)]
+        held = {name: (kw, kw) for name, kw in zip(self.ties.batteries, planned[0], strict=False)}
+        problem = narrowed(binding.problem, flow_ranges(binding, held))
+        effort = Effort(self.options.gap_percent, 0.0, atoms=atoms_of(binding, self.options))
+        outcome = optimise(problem, self.solver, effort, memory)
+        floor = math.nan if outcome.lower_bound is None else outcome.lower_bound
+        if outcome.x is None:
+            return None, floor, outcome.memory
+        choices = [choices_of(binding, name) for name in names]
+        try:
+            response = respond(build_model(problem), outcome.x, [it[0] for it in choices], [it[1:] for it in choices])
+        except PowerFlowError:
+            response = None
+        return response, floor, outcome.memory

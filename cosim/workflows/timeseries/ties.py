@@ -1,0 +1,117 @@
+"""The resources that tie one step to the next: batteries, budgets of energy to shed, and limits on operations."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cosim.arrays import Reals
+from cosim.dispatch.binding import Binding
+from cosim.dispatch.draft import Label
+from cosim.dispatch.resources import storage
+from cosim.dispatch.resources.base import Resource
+from cosim.dispatch.resources.capacitor import SwitchedBank
+from cosim.dispatch.resources.demand_response import FlexibleLoad
+from cosim.dispatch.resources.regulator import TapChanger
+from cosim.opf.problem import Decisions, Problem
+from cosim.opf.reserves import Battery
+
+Ranges = dict[int, tuple[float, float]]  # by decision
+
+
+def battery_of(unit: storage.Battery) -> Battery:
+    """A battery that starts outside its limits may stay where it is."""
+    low, high = min(unit.min_soc, unit.initial_soc), max(unit.max_soc, unit.initial_soc)
+    efficiencies = unit.charge_efficiency, unit.discharge_efficiency
+    return Battery(min(unit.kw, unit.kva), low * unit.kwh, high * unit.kwh, *efficiencies, unit.idling_kw)
+
+
+def most_operations(unit: Resource) -> int | None:
+    return unit.max_operations_per_day if isinstance(unit, TapChanger | SwitchedBank) else None
+
+
+@dataclass(frozen=True)
+class Ties:
+    """By name. A flow is a battery's kW into the grid, or the kW that a load with a budget sheds."""
+
+    batteries: dict[str, Battery]
+    initial_kwh: dict[str, float]
+    final_kwh: dict[str, float]  # the least to be left at the end
+    budgets_kwh: dict[str, float]  # a day
+    operations: dict[str, int]  # the most in a day; ganged taps go by the first of them
+
+    @classmethod
+    def of(cls, binding: Binding) -> Self:
+        units = [unit for unit in binding.resources if isinstance(unit, storage.Battery) and unit.kw and unit.kwh]
+        loads = [unit for unit in binding.resources if isinstance(unit, FlexibleLoad)]
+        movers = [unit for unit in binding.resources if not isinstance(unit, TapChanger) or unit.leader is unit.unit]
+        return cls(
+            {unit.name: battery_of(unit) for unit in units},
+            {unit.name: unit.initial_soc * unit.kwh for unit in units},
+            {unit.name: (unit.final_soc or 0.0) * unit.kwh for unit in units},
+            {load.name: load.max_kwh_per_day for load in loads if load.max_kwh_per_day is not None},
+            {unit.name: most for unit in movers if (most := most_operations(unit)) is not None},
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.flows or self.operations)
+
+    @property
+    def flows(self) -> list[str]:
+        return [*self.batteries, *self.budgets_kwh]
+
+
+def flow_decisions(binding: Binding, name: str) -> list[int]:
+    """The decisions that add up to a flow. There is none while the resource is cut off."""
+    unit = binding.by_name.get(name)
+    labels = [
+        Label(name, phases, what) for phases in ("", *(unit.phase_labels if unit else ())) for what in ("p", "shed")
+    ]
+    return [binding.decisions[label] for label in labels if label in binding.decisions]
+
+
+def flow_ranges(binding: Binding, flows_kw: dict[str, tuple[float, float]]) -> Ranges:
+    """The phases of a battery take equal shares, so that none charges while another discharges."""
+    ranges = {}
+    for name, (low, high) in flows_kw.items():
+        decisions = flow_decisions(binding, name)
+        ranges |= {decision: (low / len(decisions), high / len(decisions)) for decision in decisions}
+    return ranges
+
+
+def choices_of(binding: Binding, name: str) -> tuple[int, Reals, Reals]:
+    """A tap's or a bank's decision, its positions, and the decision's value at each."""
+    unit = binding.by_name[name]
+    if isinstance(unit, SwitchedBank):
+        return (
+            binding.decisions[Label(name, "", "step")],
+            np.arange(len(unit.levels), dtype=float),
+            np.array(unit.levels),
+        )
+    assert isinstance(unit, TapChanger)
+    values = np.array([unit.decision_at(position) for position in unit.positions])
+    return binding.decisions[Label(name, "", "tap")], np.array(unit.positions), values
+
+
+def position_ranges(binding: Binding, positions: dict[str, tuple[float, float]]) -> Ranges:
+    ranges = {}
+    for name in positions.keys() & binding.by_name.keys():
+        decision, known, values = choices_of(binding, name)
+        ends = [values[np.abs(known - position).argmin()] for position in positions[name]]
+        ranges[decision] = min(ends), max(ends)
+    return ranges
+
+
+def narrowed(problem: Problem, ranges: Ranges) -> Problem:
+    decisions, circles = problem.decisions, problem.circles
+    low, high, levels = decisions.low.copy(), decisions.high.copy(), dict(decisions.levels)
+    for decision, ends in ranges.items():
+        low[decision], high[decision] = np.clip(ends, low[decision], high[decision])
+        if decision in levels:
+            first, last = (np.abs(levels[decision] - end).argmin() for end in ends)
+            levels[decision] = levels[decision][first : last + 1]
+            low[decision], high[decision] = levels[decision][[0, -1]]
+    idle = np.clip(decisions.idle, low, high)
+    beyond = circles.q[np.hypot(idle[circles.p], idle[circles.q]) > circles.radius]
+    idle[beyond] = np.clip(0.0, low[beyond], high[beyond])
+    return replace(problem, decisions=Decisions(low, high, idle, levels))
