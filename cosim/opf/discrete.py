@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+from bisect import bisect_left
 from contextlib import suppress
 
 import numpy as np
@@ -38,7 +39,7 @@ def find_dispatch(model: Model, x: Reals, start_v_pu: np.ndarray | None = None) 
     if not decisions.levels:
         return current
     discrete, tried = list(decisions.levels), {}
-    for _ in range(_MOST_CANDIDATES):
+    for _ in range(_MOST_CANDIDATES if current.feasible else 2):
         with suppress(PowerFlowError):
             x = rounded(model, _best_on_levels(Subproblem(Sensitivity(model, current.point), current.prices), box))
         if x[discrete].tobytes() in tried or not (candidate := with_levels_held(model, x, current)):
@@ -61,9 +62,9 @@ def with_levels_held(model: Model, x: Reals, near: Refined | None = None) -> Ref
 
 def _best_on_levels(local: Subproblem, box: Interval) -> Reals:
     """Least predicted objective; where no levels meet the linearised limits, least violation."""
-    for solve, cost, tolerance in (
-        (local.best, "change", 1e-5 * local.size),
-        (local.least_violation, "violation", 1e-5),
+    for solve, cost, tolerance, share in (
+        (local.best, "change", 1e-5 * local.size, 1.0),
+        (local.least_violation, "violation", 1e-5, 0.9),
     ):
         best, least = None, np.inf
         waiting, ticket, diving = [(-np.inf, 0, box)], itertools.count(1), None
@@ -78,7 +79,7 @@ def _best_on_levels(local: Subproblem, box: Interval) -> Reals:
                 diving = halves[0]
                 heapq.heappush(waiting, (getattr(move, cost), next(ticket), halves[1]))
             else:
-                best, least = move.x, getattr(move, cost)
+                best, least = move.x, share * getattr(move, cost)
         if best is not None:
             return best
     return local.x
@@ -87,10 +88,11 @@ def _best_on_levels(local: Subproblem, box: Interval) -> Reals:
 def split_on_level(model: Model, box: Interval, x: Reals) -> tuple[Interval, Interval] | None:
     """Part the box at the discrete decision that lies deepest between two levels. The nearer half comes first."""
     deepest, chosen = 1e-6, None
-    for decision, levels in model.problem.decisions.levels.items():
+    for decision, levels in model.levels.items():
         if box.high[decision] > box.low[decision]:
-            k = min(max(int(np.searchsorted(levels, x[decision])), 1), len(levels) - 1)
-            share = (x[decision] - levels[k - 1]) / (levels[k] - levels[k - 1])
+            value = float(x[decision])
+            k = min(max(bisect_left(levels, value), 1), len(levels) - 1)
+            share = (value - levels[k - 1]) / (levels[k] - levels[k - 1])
             # Coarse steps first: a bank matters more than a tap.
             if (depth := min(share, 1 - share) / len(levels)) > deepest:
                 deepest, chosen = depth, (decision, levels[k - 1], levels[k], share)

@@ -11,6 +11,7 @@ from cosim.arrays import Complexes, Flags, Indices, Reals, Sparse
 from cosim.network.grid import Grid
 from cosim.network.ports import GROUND, Ports
 from cosim.network.powerflow import Equations, Links, port_power
+from cosim.network.realform import real_matrix
 from cosim.network.reduction import essential_buses, reduce_grid
 from cosim.network.topology import Tree
 from cosim.opf.gauges import Gauges, Reading, gather
@@ -77,6 +78,19 @@ class Model:
     def gain_parts(self) -> tuple[Sparse, Sparse]:
         gain = self.problem.port_gain.tocsr().astype(complex)
         return gain.real, gain.imag
+
+    @cached_property
+    def levels(self) -> dict[int, list[float]]:
+        return {decision: levels.tolist() for decision, levels in self.problem.decisions.levels.items()}
+
+    @property
+    def nodal_curvature(self) -> Sparse:
+        """In real form: the objective's quadratic terms move by dv @ this @ dv, to second order."""
+        if "curvature" not in self.shared:
+            incidence, squares = self.grid.incidence, self.squares.matrix
+            total = incidence.T @ self.dissipation @ incidence + squares.conj().T @ squares
+            self.shared["curvature"] = real_matrix(total)
+        return self.shared["curvature"]
 
     def nominal_kva(self, x: Reals) -> Complexes:
         return np.asarray(self.ports.nominal_kva + self.problem.port_gain @ x, complex)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
+from cosim.network.realform import join
 from cosim.opf.intervals import Interval, around
 from cosim.opf.model import Model, Point
 from cosim.opf.sensitivity import Sensitivity
@@ -13,6 +14,7 @@ from cosim.opf.subproblem import Move, Prices, Subproblem
 
 TOLERANCE = 5e-8  # of a limit; a twentieth of what the replay allows
 _SETTLED = 1e-6  # of the objective's range
+_SHORT_STEP = 0.03  # of a setpoint's range
 _MOST_STEPS = 60
 
 
@@ -51,9 +53,9 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
     """Discrete decisions count as continuous. Where the limits cannot hold, the worst excess is made least."""
     if not (box.high > box.low).any():
         return start
-    current, radius, penalty = start, 1.0, 0.0
+    current, radius, penalty, close_by = start, 1.0, 0.0, None
     for _ in range(_MOST_STEPS):
-        local = Subproblem(Sensitivity(model, current.point), current.prices)
+        local = Subproblem(Sensitivity(model, current.point), current.prices, close_by)
         point = current.point
         while True:
             region = box.meet(around(point.x, radius * local.span))
@@ -74,8 +76,10 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
             radius = length / 4
             if radius < 1e-7 or judge.promise < _SETTLED * local.size and current.feasible:
                 return current
+        same_limits = np.array_equal(current.prices.limits > 0, move.prices.limits > 0)
+        close_by = local if same_limits and judge.ratio(trial) > 0.8 else None
         current = Refined(trial, current.prices if restoring else move.prices)
-        if judge.settled(trial):
+        if judge.settled(trial) or length < min(_SHORT_STEP, radius / 2) and judge.foresaw(trial):
             break
         if judge.ratio(trial) > 0.6:
             radius = min(max(radius, 3 * length), 1.0)
@@ -106,6 +110,11 @@ class _Judge:
     def ratio(self, trial: Point) -> float:
         return self.gain(trial) / max(self.promise, 1e-300)
 
+    def foresaw(self, trial: Point) -> bool:
+        """Whether the model was so exact along this step that another would find nothing more."""
+        surprise = abs(trial.objective - self.point.objective - self.move.change)
+        return self.penalty is not None and trial.violation <= TOLERANCE and surprise < _SETTLED / 10 * self.size
+
     def settled(self, trial: Point) -> bool:
         small = _SETTLED * self.size
         return (
@@ -119,7 +128,7 @@ class _Judge:
 def _try(model: Model, local: Subproblem, x: Reals, box: Interval) -> Point | None:
     slopes, x = local.slopes, admissible(model, x, box)
     try:
-        return model.evaluate(x, slopes.point.v_pu + slopes.v_by_x @ (x - local.x), slopes.factors)
+        return model.evaluate(x, slopes.point.v_pu + join(slopes.parts_by_x @ (x - local.x)), slopes.factors)
     except PowerFlowError:
         return None
 

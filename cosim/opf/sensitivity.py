@@ -3,8 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from cosim.arrays import Complexes, Reals
+from cosim.arrays import Complexes, Indices, Reals
 from cosim.network.powerflow import port_power
 from cosim.network.realform import join, split
 from cosim.opf.intervals import unit
@@ -23,22 +24,28 @@ class Sensitivity:
         self.directions = unit(point.phasors)
 
     @cached_property
-    def power_by_x(self) -> tuple[Complexes, Complexes]:
-        """Of each port's power and of its slope, at a fixed voltage."""
-        ports, gain = self.model.ports, self.model.problem.port_gain.toarray()
-        p, q = (port_power(ports, np.full(len(ports), part), self.u) for part in (1 + 0j, 1j))
-        return gain.real * p[0][:, None] + gain.imag * q[0][:, None], gain.real * p[1][:, None] + gain.imag * q[1][
-            :, None
-        ]
+    def driven(self) -> tuple[Indices, Indices, Complexes, Complexes]:
+        """For each port and a setpoint that drives it: the slopes of its power and of m ds/dm, at a fixed voltage."""
+        ports, gain = self.model.ports, self.model.problem.port_gain.tocoo()
+        power, slope, _ = port_power(ports.take(gain.row), gain.data.astype(complex), self.u[gain.row])
+        return gain.row, gain.col, power, slope
+
+    @cached_property
+    def parts_by_x(self) -> Reals:
+        """`v_by_x` in real form."""
+        model, (port, decision, power, _) = self.model, self.driven
+        links = np.arange(len(self.u), model.term_count)
+        currents = np.append((power / self.u[port]).conj(), model.link_gain * self.point.phasors[links])
+        places, shape = (
+            (np.append(port, links), np.append(decision, model.link_decision)),
+            (model.term_count, len(self.point.x)),
+        )
+        drawn = model.equations.spread @ sparse.csr_array((-currents, places), shape=shape)
+        return np.ascontiguousarray(self.factors.solve(split(drawn.toarray())))
 
     @cached_property
     def v_by_x(self) -> Complexes:
-        model, count = self.model, len(self.u)
-        currents = np.zeros((model.term_count, len(self.point.x)), complex)
-        currents[:count] = (self.power_by_x[0] / self.u[:, None]).conj()
-        links = np.arange(count, model.term_count)
-        currents[links, model.link_decision] = model.link_gain * self.point.phasors[links]
-        return -join(self.factors.solve(split(model.equations.spread @ currents)))
+        return join(self.parts_by_x)
 
     @cached_property
     def phasor_by_x(self) -> Complexes:
@@ -69,9 +76,9 @@ class Sensitivity:
 
     @cached_property
     def gradient(self) -> Reals:
-        objective = self.model.problem.objective
-        direct = objective.linear + objective.port_weight * self.power_by_x[0].real.sum(axis=0)
-        return np.asarray(direct + (self.objective_by_voltage.conj() @ self.v_by_x).real, float)
+        objective, (_, decision, power, _) = self.model.problem.objective, self.driven
+        direct = objective.linear + objective.port_weight * np.bincount(decision, power.real, len(self.point.x))
+        return np.asarray(direct + split(self.objective_by_voltage) @ self.parts_by_x, float)
 
     @cached_property
     def excess_by_x(self) -> Reals:
@@ -82,36 +89,32 @@ class Sensitivity:
         model, limits, phasors = self.model, self.model.inequalities, self.point.phasors
         by_voltage = self.by_voltage(limits.slopes(phasors).T @ multipliers)
         adjoint = model.equations.drawn @ self.adjoint(objective_weight * self.objective_by_voltage + by_voltage)
+        # Each phasor moves along itself and across itself. Each piece adds to a matrix M whose x M x is the change.
         moves = self.phasor_by_x * self.directions.conj()[:, None]
-        # Each piece adds to a matrix M whose x M x is the second-order change.
+        along, across = np.ascontiguousarray(moves.real), np.ascontiguousarray(moves.imag)
         weights = objective_weight * self.magnitude_weights + limits.weights.T @ multipliers
-        half = moves.imag.T @ (moves.imag * (weights / (2 * np.maximum(np.abs(phasors), 1e-9)))[:, None])
-        half += objective_weight * self._objective_curvature(moves) + self._network_curvature(moves, adjoint)
+        squared, mixed, turned = np.zeros((3, len(phasors)))
+        turned += weights / (2 * np.maximum(np.abs(phasors), 1e-9))
+        squared += objective_weight * np.bincount(
+            model.magnitudes.index, np.abs(model.magnitudes.scale) ** 2, len(phasors)
+        )
+
+        # A port adds Re(adjoint * s / u) to the Lagrangian; expand it in du / u = a + jb.
+        count, size, (s, slope, bend) = len(self.u), np.abs(self.u), self.power
+        price, kw_weight = adjoint[:count] / self.u, objective_weight * model.problem.objective.port_weight
+        squared[:count] += ((price * (s - slope + bend / 2)).real + kw_weight * bend.real / 2) / size**2
+        mixed[:count] -= (price * (2 * s - slope)).imag / size**2
+        turned[:count] += (price * (slope / 2 - s)).real / size**2
+        half = along.T @ (squared[:, None] * along + mixed[:, None] * across) + across.T @ (turned[:, None] * across)
+        port, decision, ds, dslope = self.driven
+        by_along = ((price[port] * (dslope - ds)).real + kw_weight * dslope.real) / size[port]
+        by_across = (price[port] * ds).imag / size[port]
+        np.add.at(half, decision, by_along[:, None] * along[port] + by_across[:, None] * across[port])
+
+        links = (model.link_gain * adjoint[count:].conj())[:, None] * self.phasor_by_x[count : model.term_count]
+        np.add.at(half, model.link_decision, links.real)
         terms = limits.products
         weighted = self.phasor_by_x[terms.first] * (terms.gain * multipliers[terms.row])[:, None]
         half += (weighted.T @ self.phasor_by_x[terms.second].conj()).real
+        half += objective_weight * self.parts_by_x.T @ (model.nodal_curvature @ self.parts_by_x)
         return np.asarray(half + half.T, float)
-
-    def _objective_curvature(self, moves: Complexes) -> Reals:
-        model, reading = self.model, self.model.magnitudes
-        terminals, squares = model.grid.incidence @ self.v_by_x, model.squares.matrix @ self.v_by_x
-        errors = moves.real[reading.index] * np.abs(reading.scale)[:, None]
-        half = (
-            terminals.conj().T @ (model.dissipation @ terminals) + squares.conj().T @ squares
-        ).real + errors.T @ errors
-        if weight := model.problem.objective.port_weight:
-            rise = moves.real[: len(self.u)] / np.abs(self.u)[:, None]
-            half += weight * rise.T @ (self.power[2].real[:, None] / 2 * rise + self.power_by_x[1].real)
-        return np.asarray(half, float)
-
-    def _network_curvature(self, moves: Complexes, adjoint: Complexes) -> Reals:
-        """A port adds Re(adjoint * s / u) to the Lagrangian; expand it in e = du / u = a + jb."""
-        model, count = self.model, len(self.u)
-        e, price = moves[:count] / np.abs(self.u)[:, None], (adjoint[:count] / self.u)[:, None]
-        (s, slope, bend), (ds, dslope) = (part[:, None] for part in self.power), self.power_by_x
-        a, b = e.real, e.imag
-        by_e = price * (s * e - slope * a - ds)
-        half = a.T @ (by_e + price * (bend / 2 * a + dslope)).real + b.T @ ((price * slope / 2).real * b - by_e.imag)
-        links = (model.link_gain * adjoint[count:].conj())[:, None] * self.phasor_by_x[count : model.term_count]
-        np.add.at(half, model.link_decision, links.real)
-        return np.asarray(half, float)

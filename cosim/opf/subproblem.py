@@ -1,9 +1,11 @@
 """The quadratic model of the exact problem about one power flow, in the space of setpoints."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import daqp
 import numpy as np
+from scipy.linalg import lapack
 
 from cosim.arrays import Flags, Reals
 from cosim.opf.intervals import Interval
@@ -12,7 +14,8 @@ from cosim.opf.sensitivity import Sensitivity
 MARGIN = 2e-8  # aim this far inside each limit
 _FLATTEST = 1e-6  # the least curvature, as a share of the objective's range
 _SIDES = np.exp(2j * np.pi * np.arange(16) / 16)  # a polygon around each inverter's circle
-_ROWS_AT_ONCE = 60
+_ROWS_AT_ONCE = 20
+_MOST_IDLE_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Move:
 class Subproblem:
     """Variables are the setpoints' changes over their ranges, and the objective is over its own range."""
 
-    def __init__(self, slopes: Sensitivity, prices: Prices) -> None:
+    def __init__(self, slopes: Sensitivity, prices: Prices, earlier: "Subproblem | None" = None) -> None:
+        """An `earlier` subproblem, about a point close by, lends its curvature."""
         problem, self.slopes, self.x = slopes.model.problem, slopes, slopes.point.x
         span = problem.decisions.high - problem.decisions.low
         self.span = np.where(span > 0, span, 1.0)
@@ -42,13 +46,12 @@ class Subproblem:
         apparent = self.x[circles.p] + 1j * self.x[circles.q]
         self.outward = np.where(apparent == 0, 1, apparent / np.maximum(np.abs(apparent), 1e-300))
 
+        self.curvature: Reals = earlier.curvature if earlier else slopes.hessian(prices.limits)
         turning = self._circle_rows(1j * self.outward[:, None])
-        hessian = slopes.hessian(prices.limits) * np.outer(span, span)
-        hessian += turning.T @ (turning * prices.circles[:, None])
+        hessian = self.curvature * np.outer(span, span) + turning.T @ (turning * prices.circles[:, None])
         gradient = slopes.gradient * span
         self.size = max(float(np.abs(gradient).sum() + np.abs(hessian.diagonal()).sum() / 2), 1e-12)
-        strength, axes = np.linalg.eigh(hessian / self.size)
-        self.hessian, self.gradient = (axes * np.maximum(strength, _FLATTEST)) @ axes.T, gradient / self.size
+        self.hessian, self.gradient = _convex(hessian / self.size), gradient / self.size
 
         sides = np.column_stack([self.outward, np.broadcast_to(_SIDES, (len(apparent), len(_SIDES)))])
         self.rows = np.vstack([slopes.excess_by_x * span, self._circle_rows(sides) * movable])
@@ -77,12 +80,17 @@ class Subproblem:
     def least_violation(self, box: Interval) -> Move | None:
         """The move that makes the worst excess smallest."""
         point, (low, high), count = self.slopes.point, self._bounds(box), len(self.x)
-        reach = max(point.violation, 1e-6)
-        rows = np.column_stack([self.rows, np.where(np.arange(len(self.rows)) < self.limit_count, -reach, 0)])
+        reach, rows = self._eased_rows
         room = np.append(-point.excess, self.circle_room)
         hessian, gradient = 1e-4 * np.eye(count + 1), np.append(np.zeros(count), 1.0)
         found = self._solve(hessian, gradient, rows, room, np.append(low, -0.1), np.append(high, 10))
         return None if found is None else self._move(found[0][:count], max(found[0][count] * reach, 0), found[1] * 0)
+
+    @cached_property
+    def _eased_rows(self) -> tuple[float, Reals]:
+        """The rows with one more variable, which eases every limit by that many times the present violation."""
+        reach = max(self.slopes.point.violation, 1e-6)
+        return reach, np.column_stack([self.rows, np.where(np.arange(len(self.rows)) < self.limit_count, -reach, 0)])
 
     def _bounds(self, box: Interval) -> tuple[Reals, Reals]:
         return (box.low - self.x) / self.span, (box.high - self.x) / self.span
@@ -101,13 +109,13 @@ class Subproblem:
         free = high > low
         step, norms = low.copy(), np.maximum(self.norms, 1e-6)
         fixed = np.where(free, 0, low)
-        hessian, gradient, room_left = hessian[free][:, free], (gradient + hessian @ fixed)[free], room - rows @ fixed
+        hessian, gradient = np.ascontiguousarray(hessian[free][:, free]), (gradient + hessian @ fixed)[free]
         while True:
             working, duals = np.flatnonzero(self.working), np.zeros(len(room))
             if free.any():
-                ends = np.append(high[free], room_left[working] / norms[working])
+                ends = np.append(high[free], (room[working] - rows[working] @ fixed) / norms[working])
                 step[free], _, flag, details = daqp.solve(
-                    np.ascontiguousarray(hessian),
+                    hessian,
                     gradient,
                     np.ascontiguousarray(rows[working][:, free] / norms[working, None]),
                     ends,
@@ -122,7 +130,20 @@ class Subproblem:
             if (broken[working] > 1e-5).any():
                 return None
             broken[working] = 0
-            worst = np.argsort(-broken)[:_ROWS_AT_ONCE]
-            if broken[worst].max(initial=0) <= 1e-9:
+            entering = np.flatnonzero(broken > 1e-9)
+            if not len(entering):
+                if len(working) > _MOST_IDLE_ROWS + len(step):
+                    self.working = duals > 0
                 return step, duals
-            self.working[worst[broken[worst] > 1e-9]] = True
+            # Neighbouring customers give nearly the same row, so take them from all over the ranking.
+            ranking = entering[np.argsort(-broken[entering])]
+            self.working[ranking[:: max(len(ranking) // _ROWS_AT_ONCE, 1)]] = True
+
+
+def _convex(hessian: Reals) -> Reals:
+    """With every eigenvalue at least _FLATTEST."""
+    flattest = _FLATTEST * np.eye(len(hessian))
+    if lapack.dpotrf(hessian + flattest / 2)[1] == 0:
+        return hessian + flattest
+    strength, axes = np.linalg.eigh(hessian)
+    return np.asarray((axes * np.maximum(strength, _FLATTEST)) @ axes.T, float)
