@@ -1,12 +1,14 @@
 """Envelopes from end to end: start from setpoints that meet the limits, size a box about them, and prove it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
 from cosim.opf.boxes import within_ratings
+from cosim.opf.discrete import rounded
 from cosim.opf.envelopes.corners import Survey
 from cosim.opf.envelopes.proof import unproven_excess
 from cosim.opf.envelopes.sharing import Share, Terms
@@ -18,6 +20,7 @@ from cosim.opf.refinement import admissible, refine, unpriced
 
 PROOF_PRICE = 0.02  # the most of the total width that is given up for a proof
 _MOST_ATTEMPTS = 3
+_WORTH_A_MOVE = 0.005  # of the total width
 
 
 @dataclass(frozen=True)
@@ -29,42 +32,71 @@ class Envelope:
     doubt: str | None  # why it is not proven
 
 
+class _Draft(NamedTuple):
+    terms: Terms
+    start: Reals  # meets the limits
+    sized: Sized
+
+
 def find_envelope(
     problem: Problem, portion: Reals, share: Share, decimals: int, caution: float = 0.0, x: Reals | None = None
 ) -> Envelope | None:
-    """None if no setpoints are found that meet the limits; `x` may suggest some. The problem has no taps or steps.
+    """None if no setpoints are found that meet the limits; `x` may suggest some.
 
     The decisions with a `portion` get a range, with ends of few `decimals`. `caution` keeps the limits further off.
     """
     model = build_model(replace(problem, objective=Objective(np.zeros(len(portion)))))
-    decisions = problem.decisions
+    decisions, cautions = problem.decisions, np.full(len(model.inequalities), caution)
     ranges = within_ratings(model, Interval(decisions.low, decisions.high))
     rest = admissible(model, np.where(portion > 0, 0.0, decisions.idle), ranges)
-    terms = Terms(share, portion, ranges, rest, problem.circles, anchored=True)
-    start = _within_limits(model, rest, terms.bounds.take(np.intp(0)))
-    if start is None:
-        terms, start = replace(terms, anchored=False), _within_limits(model, rest if x is None else x, ranges)
-    if start is None:
-        return None
+    terms, x = Terms(share, portion, ranges, rest, problem.circles, anchored=True), rest if x is None else x
+    draft = _draft(model, terms, x, cautions)
+    if decisions.levels:
+        draft = _on_levels(model, terms, [rest, x, *([draft.sized.state[0]] if draft else [])], cautions)
+    return draft and _proven(model, draft, cautions, decimals)
 
-    cautions = np.full(len(model.inequalities), caution)
-    sized = first = size(model, terms, start, cautions)
+
+def _draft(model: Model, terms: Terms, x: Reals, cautions: Reals) -> _Draft | None:
+    """Anchored, unless the limits cannot hold with everyone at rest."""
+    start = _within_limits(model, terms.rest, Interval(terms.bounds.low[0], terms.bounds.high[0]))
+    if start is None:
+        terms, start = replace(terms, anchored=False), _within_limits(model, x, terms.ranges)
+    return None if start is None else _Draft(terms, start, size(model, terms, start, cautions))
+
+
+def _on_levels(model: Model, terms: Terms, candidates: list[Reals], cautions: Reals) -> _Draft | None:
+    """The best with taps and banks held near one of the candidates. They move from the first only for a gain."""
+    held, best = np.isin(np.arange(len(terms.rest)), list(model.problem.decisions.levels)), None
+    for x in {rounded(model, x)[held].tobytes(): rounded(model, x) for x in candidates}.values():
+        ranges = Interval(*(np.where(held, x, end) for end in terms.ranges))
+        draft = _draft(model, replace(terms, ranges=ranges), x, cautions)
+        if draft and (not best or _merit(draft, 1.0) > _merit(best, 1 + _WORTH_A_MOVE)):
+            best = draft
+    return best
+
+
+def _merit(draft: _Draft, weight: float) -> tuple[bool, float]:
+    return draft.terms.anchored, weight * draft.sized.width_kw
+
+
+def _proven(model: Model, draft: _Draft, cautions: Reals, decimals: int) -> Envelope:
+    """Backs away from the limits that the proof cannot reach. If that costs too much, the draft stands unproven."""
+    terms, start, sized = draft
+    doubt = "the bounds on the limits' slopes are too loose"
     for _ in range(_MOST_ATTEMPTS):
-        box = _rounded(sized, decimals)
+        box = _shortened(model, sized.box, decimals)
         shortfall = unproven_excess(model, box, ALLOWED)
         if shortfall is None:
             doubt = "the voltages move too far within the envelopes for their slopes to be bounded"
             break
         if not shortfall.any():
             return Envelope(model, box, sized.survey, terms, None)
-        doubt = f"a proof would cost more than {100 * PROOF_PRICE:g} % of the envelopes' width"
         cautions = cautions + _extra_caution(sized, shortfall)
         sized = size(model, terms, start, cautions, sized)
-        if sized.width_kw < (1 - PROOF_PRICE) * first.width_kw:
+        if sized.width_kw < (1 - PROOF_PRICE) * draft.sized.width_kw:
+            doubt = f"a proof would cost more than {100 * PROOF_PRICE:g} % of the envelopes' width"
             break
-    else:
-        doubt = "the bounds on the limits' slopes stayed too loose"
-    return Envelope(model, _rounded(first, decimals), first.survey, terms, doubt)
+    return Envelope(model, _shortened(model, draft.sized.box, decimals), draft.sized.survey, terms, doubt)
 
 
 def _within_limits(model: Model, x: Reals, box: Interval) -> Reals | None:
@@ -82,9 +114,10 @@ def _extra_caution(sized: Sized, shortfall: Reals) -> Reals:
     return np.where(shortfall > 0, np.minimum((1.2 * shortfall - excess) / (swing + 1e-12), 1e3), 0.0)
 
 
-def _rounded(sized: Sized, decimals: int) -> Interval:
-    """Inward, unless that would leave nothing."""
-    (low, high), scale = sized.box, 10.0**decimals
-    inner = Interval(np.ceil(low * scale - 1e-3) / scale, np.floor(high * scale + 1e-3) / scale)
-    point = np.round(sized.box.middle, decimals)
+def _shortened(model: Model, box: Interval, decimals: int) -> Interval:
+    """Rounded inward, unless that would leave nothing. A level keeps all its digits."""
+    scale, point = 10.0**decimals, np.round(box.middle, decimals)
+    inner = Interval(np.ceil(box.low * scale - 1e-3) / scale, np.floor(box.high * scale + 1e-3) / scale)
+    for decision in model.problem.decisions.levels:
+        point[decision] = box.middle[decision]
     return Interval(*(np.where(inner.low < inner.high, end, point) + 0.0 for end in inner))

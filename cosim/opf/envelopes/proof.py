@@ -156,7 +156,11 @@ class _Search:
         middle = (reading @ centre.phasor_by_x).real[:, free] * bounds.box.radius[free]
         adjoint = centre.adjoint((reading @ self.model.gauges.table.matrix).conj().T.toarray())
         by_sector = (weight * np.minimum(half_angle, 2))[:, None] * moves[capped]
-        stray = np.abs(self.model.equations.drawn @ adjoint).T @ currents + _wobble(bounds)[row] @ moves + by_sector
+        stray = (
+            np.abs(self.model.equations.drawn[: len(currents)] @ adjoint).T @ currents
+            + _wobble(bounds)[row] @ moves
+            + by_sector
+        )
         return [_Slopes(*parts) for parts in zip(middle, stray[:, :-1], by_sector[:, :-1], stray[:, -1], strict=True)]
 
 

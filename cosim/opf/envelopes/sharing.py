@@ -72,7 +72,8 @@ class Allocation:
 
     def __init__(self, terms: Terms, tangents: Tangents, caution: Reals, now: Reals) -> None:
         self.terms, self.tangents, self.caution = terms, tangents, caution
-        self.scale = np.maximum(np.abs(tangents.slopes).max(axis=1), 1e-9)
+        per_kw = np.abs(tangents.slopes) * np.where(terms.portion > 0, 1.0, 1e-4)  # a tap's slope dwarfs a kW's
+        self.scale = np.maximum(per_kw.max(axis=1), 1e-9)
         self.working: Flags = np.zeros(len(caution), bool)
         self.working[np.argsort(-self._broken(now))[:_ROWS_AT_ONCE]] = True
 

@@ -90,7 +90,7 @@ class SlopeBounds:
 
 
 def bound_slopes(model: Model, box: Interval) -> SlopeBounds | None:
-    """None if the box is too large for the bounds to close. The model has no taps. Raises PowerFlowError.
+    """None if the box is too large for the bounds to close. Taps have no width. Raises PowerFlowError.
 
     If phasors that stay within `travel` can only have moved by less than that, they never leave it.
     """
@@ -132,9 +132,11 @@ def _strays(centre: Sensitivity, box: Interval, travel: Reals) -> tuple[Reals, S
 def _reach(centre: Sensitivity) -> Reach:
     """From the ports' currents to the phasors, each in its own frame."""
     model, (power, slope, _), u = centre.model, centre.power, centre.u
-    jacobian = model.equations.jacobian(slope.conj() / (2 * np.abs(u) ** 2), ((slope / 2 - power) / u**2).conj())
+    links = model.link_gain * centre.point.x[model.link_decision]
+    direct, conjugate = slope.conj() / (2 * np.abs(u) ** 2), ((slope / 2 - power) / u**2).conj()
+    jacobian = model.equations.jacobian(np.append(direct, links), np.append(conjugate, 0 * links))
     outputs = real_matrix(sparse.diags_array(centre.directions.conj()) @ model.gauges.table.matrix)
-    inputs = real_matrix(model.equations.spread @ sparse.diags_array(centre.directions[: len(u)]))
+    inputs = real_matrix(model.equations.spread[:, : len(u)] @ sparse.diags_array(centre.directions[: len(u)]))
     return build_reach(jacobian, outputs, inputs.T, model.grid.node_bus.repeat(2), centre.factors)
 
 

@@ -1,0 +1,102 @@
+"""The result of `cosim envelopes` over time. Each step stands alone, on the base case as its controls leave it."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cosim.dispatch.bench import Bench
+from cosim.errors import InputError
+from cosim.opendss.engine import NotConverged
+from cosim.opf.envelopes.sharing import Share
+from cosim.results import Result
+from cosim.study import Study
+from cosim.workflows.envelopes.instant import frame, obligation
+from cosim.workflows.envelopes.offer import Offer, make_offer
+from cosim.workflows.envelopes.rows import COLUMNS, TOTALS, envelope_rows, must_run, totals
+from cosim.workflows.findings import Findings
+from cosim.workflows.summary import Json, Stopwatch, provenance, summarise
+from cosim.workflows.tables import tables_of
+from cosim.workflows.timeseries.instants import Walk, load_period
+from cosim.workflows.timeseries.period import Step
+
+_STEP_COLUMNS = ("time", "status", "guarantee", *TOTALS, "reason", "hour")
+_SECONDS_TO_PROVE_A_STEP_INFEASIBLE = 2.0
+_WORST_FIRST = ("failed", "infeasible", "feasible", "optimal")
+_OF_THE_FEEDER = ("command", "study", "limits", "feeder", "not_modelled", "warnings")
+
+
+@dataclass
+class _Record:
+    steps: list[dict[str, Any]] = field(default_factory=list)
+    rows: list[tuple[Any, ...]] = field(default_factory=list)
+    must_run: dict[str, None] = field(default_factory=dict)
+    model_error_pu: float = 0.0
+
+    def add(self, step: Step, offer: Offer, bench: Bench | None) -> None:
+        verdict = {"status": offer.status, "guarantee": offer.guarantee or "", "reason": offer.reason or offer.doubt}
+        self.steps.append({"time": step.label, "hour": step.hour, **verdict, **totals(offer.envelope)})
+        self.model_error_pu = max(self.model_error_pu, offer.model_error_pu)
+        if bench and offer.envelope:
+            self.rows += [(step.label, *row) for row in envelope_rows(bench.binding, offer.envelope)]
+            self.must_run |= dict.fromkeys(must_run(bench.binding, offer.envelope))
+
+    def reason(self, column: str, value: str) -> str | None:
+        """Why the steps with this value have it, by the first of them."""
+        found = [step for step in self.steps if step[column] == value]
+        if not found or not found[0]["reason"]:
+            return None
+        return f"at {len(found):,} of {len(self.steps):,} steps, first at {found[0]['time']}: {found[0]['reason']}"
+
+    def figures(self, step_hours: float) -> Json:
+        guarantees = Counter(step["guarantee"] for step in self.steps)
+        return {
+            "guarantee": "checked" if guarantees["checked"] else "proven" if guarantees["proven"] else None,
+            "guarantee_reason": self.reason("guarantee", "checked"),
+            "steps": len(self.steps),
+            "steps_proven": guarantees["proven"],
+            "steps_without": guarantees[""],
+            **{f"{name}h": step_hours * np.nansum([step[name] for step in self.steps]) for name in TOTALS},
+            "must_run": list(self.must_run),
+        }
+
+
+def over_time(study: Study, share: Share, progress: Callable[[int, int], None] | None) -> Result:
+    clock, period, record, first = Stopwatch(), load_period(study), _Record(), None
+    with closing(Walk(study, period)) as walk:
+        for number in range(len(period)):
+            try:
+                bench = walk.bench(number, limit_by_charge=False)
+            except NotConverged as error:
+                record.add(period.step(number), Offer("failed", f"the base case has no solution: {error}"), None)
+            else:
+                first = first or Findings(bench, None, None, warnings=list(period.notes))
+                record.add(period.step(number), make_offer(bench, share, _SECONDS_TO_PROVE_A_STEP_INFEASIBLE), bench)
+            if progress:
+                progress(number + 1, len(period))
+        if first is None:
+            raise InputError(f"{study.feeder}: {record.reason('status', 'failed')}. Check the shapes and profiles.")
+        status = min((step["status"] for step in record.steps), key=_WORST_FIRST.index)
+        usual = summarise("envelopes", status, None, first)
+        summary = {
+            **{key: usual[key] for key in _OF_THE_FEEDER},
+            "status": status,
+            "reason": record.reason("status", status) if status in _WORST_FIRST[:2] else None,
+            "violations": 0 if record.rows else None,
+            "warnings": usual["warnings"] + obligation(list(record.must_run)),
+            "envelopes": {"share": share, **record.figures(period.timeline.step_s / 3600)},
+            "model_error_pu": record.model_error_pu,
+            "provenance": provenance(study, walk.clock.engine, {"share": share}),
+            "seconds": clock.seconds(),
+        }
+    steps = [tuple(step[column] for column in _STEP_COLUMNS) for step in record.steps]
+    tables = {
+        **({"envelopes": partial(frame, ("time", *COLUMNS), record.rows)} if record.rows else {}),
+        "envelope_steps": partial(frame, _STEP_COLUMNS, steps),
+        **{name: table for name, table in tables_of(first).items() if name in ("buses", "branches")},
+    }
+    return Result(summary, tables)
