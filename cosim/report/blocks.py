@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from cosim.report.words import cell
 
 MAX_ROWS = 30
+MOST_SIGNED = 100  # rows of what the reader signs for: setpoints, envelopes and broken limits
 Tone: TypeAlias = Literal["good", "caution", "bad", "neutral"]
 
 

@@ -40,12 +40,16 @@ def brief(value: float) -> str:
 
 def proven_gap(value: float) -> str:
     """A percentage, rounded up: a proof must not be shown as stronger than it is."""
-    return f"{number(_rounded(max(value, 1e-4), 2, ROUND_CEILING))} %"
+    return f"{number(at_least(max(value, 1e-4), 2))} %"
 
 
 def proven_bound(value: float) -> str:
     """Rounded down, for the same reason."""
     return number(_rounded(value, 5, ROUND_FLOOR))
+
+
+def at_least(value: float, digits: int) -> float:
+    return _rounded(value, digits, ROUND_CEILING)
 
 
 def _rounded(value: float, digits: int, direction: str) -> float:

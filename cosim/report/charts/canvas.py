@@ -116,12 +116,13 @@ def label_margin(names: Sequence[str]) -> float:
     return 0.25 + 0.077 * min(max(map(len, names), default=0), _LONGEST_LABEL)
 
 
-def name_rows(axes: Axes, names: Sequence[str], room: int = 0) -> None:
-    """Rows 0, 1, ... from the top, with room for at least `room` of them."""
-    axes.set_yticks(range(len(names)), [label(name) for name in names])
-    axes.tick_params(axis="y", length=0)
+def name_rows(axes: Axes, names: Sequence[str]) -> None:
+    """Rows 0, 1, ... from the top."""
+    axes.yaxis.set_visible(False)  # plain text is several times quicker to draw than ticks
+    for row, name in enumerate(names):
+        axes.text(-0.008, row, label(name), transform=axes.get_yaxis_transform(), ha="right", va="center_baseline")
     axes.spines["left"].set_visible(False)
-    axes.set_ylim(max(len(names), room) - 0.4, -0.6)
+    axes.set_ylim(len(names) - 0.4, -0.6)
 
 
 def dots(axes: Axes, x: Any, y: Any, colour: str, name: str = "", **style: Any) -> Any:

@@ -18,7 +18,7 @@ from cosim.report.layout import Layout
 _MOST_NAMED = 40
 _MARGINS = Margins(left=0.1, right=1.05, top=0.55, bottom=0.1, between=0.3)
 _SOURCE = {"marker": "s", "markersize": 7, "color": INK, "linestyle": ""}
-_RESOURCE = {"marker": "D", "markerfacecolor": "none", "markeredgewidth": 0.9, "color": INK, "linestyle": ""}
+_RESOURCE = {"marker": "o", "markerfacecolor": "none", "markeredgewidth": 1.1, "color": INK, "linestyle": ""}
 
 
 def voltage_map(
@@ -64,7 +64,7 @@ def _map(
         canvas.title(axes, case)
         _network(axes, layout)
         size = _buses(axes, layout, values, scale)
-        axes.plot(*marked.T, markersize=size + 4, zorder=4, **_RESOURCE)
+        axes.plot(*marked.T, markersize=size + 2.5, zorder=4, **_RESOURCE)
     keys = [Line2D([], [], label="Source", **_SOURCE)]
     canvas.legend(figure, keys + [Line2D([], [], label="Dispatched resource", **_RESOURCE)] * bool(len(marked)))
     height = figure.get_figheight() - _MARGINS.top - _MARGINS.bottom
@@ -98,7 +98,7 @@ def _panels(layout: Layout, count: int) -> tuple[Figure, list[Axes]]:
 def _network(axes: Axes, layout: Layout) -> None:
     crowded = len(layout.lines) > CROWD
     axes.plot(*joined_up(layout.lines).T, color=GREY, linewidth=0.5 if crowded else 1.0, rasterized=crowded, zorder=1)
-    axes.plot(*layout.points[layout.sources].T, zorder=2, **_SOURCE)
+    axes.plot(*layout.points[layout.sources].T, zorder=2.5, **_SOURCE)
     if is_small(layout):
         canvas.dots(axes, *layout.points.T, GREY, markersize=3, zorder=1)
         _name_buses(axes, layout)
@@ -129,7 +129,7 @@ def _buses(axes: Axes, layout: Layout, values: pd.Series, scale: ScalarMappable)
     """Returns the size of their marks, in points."""
     rows = layout.names.get_indexer(values.index)
     points, shades = layout.points[rows[rows >= 0]], values.to_numpy(float)[rows >= 0]
-    size = float(np.clip(75 / np.sqrt(max(len(points), len(layout.names) / 4)), 2.8, 10))
+    size = float(np.clip(75 / np.sqrt(max(len(points), len(layout.names) / 4)), 3.2, 10))
     below, above = shades < scale.norm.vmin, shades > scale.norm.vmax
     for marker, chosen, growth in (("o", ~below & ~above, 1.0), ("v", below, 1.3), ("^", above, 1.3)):
         if chosen.any():

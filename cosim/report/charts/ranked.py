@@ -79,8 +79,8 @@ def worst(names: Sequence[str], cases: Mapping[str, np.ndarray], axis: str, limi
     beyond = values > (np.inf if limit is None else limit * (1 + 1e-6) + 1e-4)
     axes.hlines(at, 0, values, colors=np.where(beyond, RED, colour).tolist(), linewidth=9)
     keys = [canvas.dots(axes, before, at, INK, name, **_RELAXED) for name, before in earlier]
-    keys.append(_key(case, colour, linestyle="-", linewidth=7))
-    keys += [_key(f"Above the {edge.lower()}", RED, linestyle="-", linewidth=7)] * bool(beyond.any())
+    keys += [_key(case, colour, linestyle="-", linewidth=7)] * bool(not beyond.all())
+    keys += [_key(f"{case}, above the {edge.lower()}", RED, linestyle="-", linewidth=7)] * bool(beyond.any())
     if limit is not None:
         keys.append(canvas.limit_line(axes, limit, edge, upright=True))
     axes.set_xlim(left=0)

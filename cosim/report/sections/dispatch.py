@@ -4,8 +4,9 @@ from functools import partial
 
 import pandas as pd
 
-from cosim.report.blocks import Chart, Column, Section, Table, Text, listed, section
+from cosim.report.blocks import MOST_SIGNED, Chart, Column, Section, Table, Text, listed, section
 from cosim.report.charts import ranked
+from cosim.report.charts.canvas import label
 from cosim.report.saved import Saved, has
 from cosim.report.sections.limits import broken, violations_table
 from cosim.report.words import count, percent, places, power, whole
@@ -35,20 +36,25 @@ def setpoints(saved: Saved) -> Section:
     frame = saved.table("setpoints")
     if frame.empty:
         return section("Setpoints", Text("There are none: nothing is dispatched, so this is the feeder as it stands."))
-    quantities = [it for column in _RANGES if len((it := _ranges(frame, column)).rows)]
+    quantities = [it for column in _RANGES for it in _ranges(frame, column)]
     caption = "Each setpoint within the range of its resource. Positive power is into the grid."
     chart = Chart("setpoints", caption, partial(ranked.setpoints, quantities)) if quantities else None
-    return section("Setpoints", chart, listed("", frame, SETPOINTS, "setpoints.csv"), _trip(saved))
+    return section("Setpoints", chart, listed("", frame, SETPOINTS, "setpoints.csv", MOST_SIGNED), _trip(saved))
 
 
-def _ranges(frame: pd.DataFrame, column: str) -> ranked.Ranges:
+def _ranges(frame: pd.DataFrame, column: str) -> list[ranked.Ranges]:
+    """One panel; or one for each kind of resource, where a shared axis would hide the small ones."""
     title, low, high = _RANGES[column]
     names = {column: "value", low: "low", high: "high", f"relaxed_{column}": "relaxed"}
     rows = frame.reindex(columns=list(names)).rename(columns=names).astype(float)
     rows["name"] = places(frame["resource"], frame.get("phases", [""] * len(frame)))
     rows = rows.dropna(subset=["value", "high"]).fillna({"low": 0.0})
-    idle = (rows[["value", "low", "high"]] == 0).all(axis=1)
-    return ranked.Ranges(title, rows[~idle])
+    size = rows[["value", "low", "high"]].abs().max(axis=1)
+    rows, kind = rows[size > 0], frame["resource"].str.partition(".")[0]
+    largest = size[size > 0].groupby(kind).max()
+    if largest.max() > 5 * largest.min():
+        return [ranked.Ranges(f"{title}: {label(name)}", part) for name, part in rows.groupby(kind, sort=False)]
+    return [ranked.Ranges(title, rows)] if len(rows) else []
 
 
 def _trip(saved: Saved) -> Text | None:
@@ -81,7 +87,7 @@ def live_controls(saved: Saved) -> Section:
     return section(
         "The feeder's own controls",
         Text(f"{text}, and {then}.", "caution" if violations else "neutral"),
-        _positions(frame.iloc[(~moves).to_numpy().argsort(kind="stable")]),
+        _positions(frame),
         violations_table(f"Limits broken with the controls {other}", broken(saved, other)) if differs else None,
     )
 
@@ -96,6 +102,9 @@ def _switched(saved: Saved) -> pd.DataFrame:
 
 
 def _positions(frame: pd.DataFrame) -> Table:
+    """Those that move come first, and all of them are shown."""
+    still = (frame.reindex(columns=["base", "frozen", "live"]).round(6).nunique(axis=1) <= 1).to_numpy()
+    frame, most = frame.iloc[still.argsort(kind="stable")], min(max(int((~still).sum()), 10), MOST_SIGNED)
     columns = {
         "element": Column("Element"),
         "kind": Column("Position"),
@@ -104,4 +113,4 @@ def _positions(frame: pd.DataFrame) -> Table:
         "live": Column("Dispatch, controls live", whole),
     }
     kinds = frame["kind"].replace({"bank": "steps in service"})
-    return listed("", frame.assign(kind=kinds), columns, "controls.csv")
+    return listed("", frame.assign(kind=kinds), columns, "controls.csv", most)

@@ -4,15 +4,15 @@ from functools import partial
 
 import pandas as pd
 
-from cosim.report.blocks import Chart, Column, Section, Text, Tile, Verdict, listed, section
+from cosim.report.blocks import MOST_SIGNED, Chart, Column, Section, Text, Tile, Verdict, listed, section
 from cosim.report.charts import maps, ranked
 from cosim.report.charts.canvas import BLUE, GREY
 from cosim.report.charts.over_time import Panel
 from cosim.report.saved import Saved, has
 from cosim.report.sections.feeder import how_placed
-from cosim.report.sections.limits import amount
+from cosim.report.sections.limits import amount, remedy
 from cosim.report.sections.period import Steps
-from cosim.report.sections.verdict import TONES, cautions, first_conflict
+from cosim.report.sections.verdict import TONES, cautions
 from cosim.report.words import count, joined, number, places, power, sentence
 
 _SHARES = {
@@ -26,10 +26,12 @@ _SAFE = "every limit holds, whatever each resource does within its envelope"
 def verdict(saved: Saved) -> Verdict:
     found = saved.part("envelopes")
     share = _SHARES.get(found.get("share", ""), found.get("share"))
-    details = [sentence(saved.summary.get("reason")), first_conflict(saved)]
+    details = [sentence(saved.summary.get("reason")), remedy(saved)]
     if saved.status in TONES:
         whole = saved.status == "optimal"
-        details.append("Every resource keeps its whole range." if whole else f"The room is shared {share}.")
+        details.append(
+            "Every resource keeps its whole range." if whole else f"The room is shared {share}." if share else ""
+        )
     if corners := found.get("corners_replayed"):
         details.append(f"{count(corners, 'corner')} of the envelopes replayed in OpenDSS.")
     warned = []
@@ -89,7 +91,7 @@ def at_one_instant(saved: Saved) -> Section:
         "Envelopes",
         Chart("envelopes", caption, partial(ranked.envelopes, rows)),
         _map(saved, frame),
-        listed("", frame, columns, "envelopes.csv"),
+        listed("", frame, columns, "envelopes.csv", MOST_SIGNED),
     )
 
 

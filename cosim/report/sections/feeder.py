@@ -5,12 +5,13 @@ from functools import partial
 
 import pandas as pd
 
+from cosim.report import phases
 from cosim.report.blocks import Chart, Column, Section, Text, section, side_by_side
 from cosim.report.charts import maps, voltages
 from cosim.report.layout import Layout
 from cosim.report.saved import Saved, has
 from cosim.report.sections.limits import CASES, base_violations
-from cosim.report.words import count, number, percent, place, power, pu, whole
+from cosim.report.words import number, percent, place, power, pu, whole
 
 FIGURES = {
     "import_kw": Column("Import, kW", power),
@@ -30,8 +31,10 @@ def resource_buses(saved: Saved) -> pd.Series:
 def how_placed(layout: Layout) -> str:
     if layout.schematic:
         return " The feeder has too few coordinates for a map, so this is a one-line diagram, not to scale."
-    if layout.guessed:
-        return f" Placed by their neighbours, for want of coordinates: {count(layout.guessed, 'bus', 'buses')}."
+    if layout.guessed > 0.02 * len(layout.names):
+        return (
+            f" Buses with no coordinates ({layout.guessed:,} of {len(layout.names):,}) are drawn near their neighbours."
+        )
     return ""
 
 
@@ -44,15 +47,12 @@ def voltage_map(saved: Saved, by_bus: Mapping[str, pd.Series], resources: pd.Ser
 
 
 def voltages_along(saved: Saved) -> Section:
-    measured, limits = saved.table("measured"), saved.voltage_limits
+    measured = saved.table("measured")
     if not (cases := saved.cases_in(measured, "v_pu")):
         return section("Voltages")
     by_bus = {case: measured.set_index("bus")[column] for case, column in cases.items()}
     mapped = voltage_map(saved, by_bus, resource_buses(saved), "its phase that is nearest to a limit")
-    spans = _spans(saved, list(cases.values()))
-    caption = "Voltage along the feeder, from OpenDSS. The dots are the voltages that the limits apply to"
-    caption += "; the lines follow each phase, to ground." if len(spans) else "."
-    along = Chart("profile", caption, partial(voltages.profile, measured, spans, cases, limits))
+    along = _profile(saved, measured, cases)
     return section("Voltages", mapped, along, Text(_extremes(saved, measured, *list(cases.items())[-1])))
 
 
@@ -67,18 +67,20 @@ def _extremes(saved: Saved, measured: pd.DataFrame, case: str, column: str) -> s
     )
 
 
-def _spans(saved: Saved, columns: list[str]) -> pd.DataFrame:
-    """Both ends of each phase of each branch; none where voltages to ground are not what the limits look at."""
-    nodes, branches, measured = saved.table("voltages"), saved.table("branches"), saved.table("measured")
-    if not (has(nodes, "distance_km", *columns) and has(branches, "from_bus") and voltages.has_distances(measured)):
-        return pd.DataFrame()
-    nodes = nodes[nodes["phase"].isin(["a", "b", "c"]) & (nodes[columns[0]] > 0.3)]
-    nodes = nodes[["bus", "phase", "distance_km", *columns]].drop_duplicates(["bus", "phase"])
-    both = nodes.merge(measured, on=["bus", "phase"])
-    if not (both[f"{columns[0]}_x"] - both[f"{columns[0]}_y"]).abs().median() < 0.005:
-        return pd.DataFrame()
-    spans = branches[["from_bus", "to_bus"]].drop_duplicates().merge(nodes, left_on="from_bus", right_on="bus")
-    return spans.merge(nodes, left_on=["to_bus", "phase"], right_on=["bus", "phase"], suffixes=("_from", "_to"))
+def _profile(saved: Saved, measured: pd.DataFrame, cases: Mapping[str, str]) -> Chart:
+    caption = "Voltage along the feeder, from OpenDSS. Dots are the voltages that the limits apply to."
+    nodes, branches, spans = saved.table("voltages"), saved.table("branches"), pd.DataFrame()
+    if has(nodes, "distance_km", "base_angle_deg", *cases.values()) and has(branches, "from_bus"):
+        nodes = phases.phase_nodes(nodes, branches)
+        same = measured[["bus", "phase"]].merge(nodes, how="left", on=["bus", "phase"]).set_axis(measured.index)
+        # Lines show voltages to ground, which mislead where the limits are between phases or to a raised neutral.
+        if voltages.has_distances(measured) and (same["base_v_pu"] - measured["base_v_pu"]).abs().quantile(0.9) < 0.005:
+            spans = phases.spans(nodes, branches)
+            caption += " Lines follow each phase."
+        if ((supply := same["supply"].fillna(measured["phase"])) != measured["phase"]).any():
+            measured = measured.assign(phase=supply)
+            caption += " A split-phase service has the colour of the phase that feeds it."
+    return Chart("profile", caption, partial(voltages.profile, measured, spans, cases, saved.voltage_limits))
 
 
 def before_and_after(saved: Saved) -> Section:

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from cosim.report.blocks import Bullets, Chart, Column, Section, Table, Text, listed, section
+from cosim.report.blocks import MOST_SIGNED, Bullets, Chart, Column, Section, Table, Text, listed, section
 from cosim.report.charts import ranked
 from cosim.report.saved import Saved, has
-from cosim.report.words import brief, count, known, number, percent, place, yes_no
+from cosim.report.words import at_least, brief, count, joined, known, number, percent, place, yes_no
 
 CASES = {"base": "Base case", "frozen": "Dispatch, controls frozen", "live": "Dispatch, controls live"}
 _WORST = 10
@@ -21,7 +21,7 @@ def amount(limit: str, value: float, unit: str, digits: int = 5) -> str:
     if not known(value):
         return ""
     if limit in ("loading", "unbalance"):
-        return f"{number(100 * value, min(digits, 4))} %"
+        return f"{number(100 * value, 4 if digits == 5 else digits)} %"
     return f"{number(value, digits)} {unit}"
 
 
@@ -45,20 +45,31 @@ def describe_violation(row: Mapping[str, Any]) -> str:
     return f"{row['limit']} at {place(row['where'], row['phase'])} is {value}, {side} the limit of {bound}{by}"
 
 
-def describe_conflict(conflict: Mapping[str, Any]) -> str:
-    side = "lower" if conflict["side"] == "low" else "upper"
-    give = amount(conflict["limit"], conflict["give"], conflict["unit"], 3)
-    return f"the {side} {conflict['limit']} limit at {conflict['where']} must give by {give}"
+def conflicts(saved: Saved) -> list[dict[str, Any]]:
+    """The largest give first. It is rounded up, so that a limit eased as shown is eased enough."""
+    rows = []
+    for it in sorted(saved.items("conflicts"), key=lambda it: -it["give"]):
+        give, low = at_least(it["give"], 3), it["side"] == "low"
+        figures = {"bound": it["bound"], "give": give, "eased": it["bound"] + (-give if low else give)}
+        shown = {key: amount(it["limit"], value, it["unit"], 9) for key, value in figures.items()}
+        rows.append(it | shown | {"side": "lower" if low else "upper"})
+    return rows
 
 
-def violations_table(title: str, rows: pd.DataFrame, total: int | None = None) -> Table:
-    """`rows` are in the order to show them in; `total` is how many there are, if these are only the first."""
-    shown = rows.head(_ROWS).copy()
+def remedy(saved: Saved) -> str:
+    widest: dict[tuple[str, str], str] = {}
+    for it in conflicts(saved):
+        eased = f"the {it['side']} {it['limit']} limit from {it['bound']} to {it['eased']} (for {it['where']})"
+        widest.setdefault((it["limit"], it["side"]), eased)
+    return f"A dispatch exists if you ease {joined(list(widest.values()))}." if widest else ""
+
+
+def violations_table(title: str, rows: pd.DataFrame, most: int = _ROWS) -> Table:
+    shown = rows.head(most).copy()
     for column, digits in (("value", 5), ("bound", 5), ("excess", 3)):
         if column in shown:
             shown[column] = [amount(it["limit"], it[column], it["unit"], digits) for it in shown.to_dict("records")]
     columns = {
-        "time": Column("Time"),
         "limit": Column("Limit"),
         "where": Column("Where"),
         "phase": Column("Phase"),
@@ -67,8 +78,8 @@ def violations_table(title: str, rows: pd.DataFrame, total: int | None = None) -
         "excess": Column("Beyond by", str),
         "in_base": Column("Also in the base case", yes_no),
     }
-    table, total = listed(title, shown, columns, ""), total or len(rows)
-    more = f"The worst {len(shown)} of {total:,}. All are in the violations table." if total > len(shown) else ""
+    table, total = listed(title, shown, columns, "", most), len(rows)
+    more = f"The worst {len(shown)} of {total:,}. All are in violations.csv." if total > len(shown) else ""
     return Table(table.title, table.heads, table.rows, table.numeric, more)
 
 
@@ -77,26 +88,17 @@ def broken_limits(saved: Saved) -> Section:
     rows = broken(saved, saved.judged)
     return section(
         "What is wrong",
-        *_conflicts(saved),
-        violations_table(f"Limits broken: {CASES[saved.judged].lower()}", rows),
+        *_conflicting(saved),
+        violations_table(f"Limits broken: {CASES[saved.judged].lower()}", rows, MOST_SIGNED),
         Bullets("Setpoints outside their resource's range", saved.items("out_of_range")),
     )
 
 
-def _conflicts(saved: Saved) -> list[Text | Table]:
-    rows = [
-        it
-        | {
-            "side": "lower" if it["side"] == "low" else "upper",
-            "bound": amount(it["limit"], it["bound"], it["unit"]),
-            "give": amount(it["limit"], it["give"], it["unit"], 3),
-            "eased": amount(it["limit"], it["bound"] + it["give"] * (-1 if it["side"] == "low" else 1), it["unit"]),
-        }
-        for it in saved.items("conflicts")
-    ]
+def _conflicting(saved: Saved) -> list[Text | Table]:
+    rows = conflicts(saved)
     columns = {"limit": Column("Limit"), "side": Column("Side"), "where": Column("Where")}
     columns |= {"bound": Column("Set at", str), "give": Column("Must give", str), "eased": Column("To", str)}
-    advice = "These limits cannot all hold. With each eased as shown, a dispatch exists. More resources may also do."
+    advice = "These cannot all hold. With each eased as shown, a dispatch exists. More resources may serve instead."
     return [Text(advice), listed("", pd.DataFrame(rows), columns, "summary.json")] if rows else []
 
 
@@ -120,7 +122,7 @@ def _loading(saved: Saved) -> list[Text | Chart]:
     limited = limits.get("limited_elements")
     said = (
         f"The most loaded element is {top['element'].iloc[0]}, at {percent(top[column].iloc[0])} of its {rating}. "
-        + (f"Above their rating: {over:,} of {count(len(frame), 'element')}. " if over else "")
+        + (f"In all, {over:,} of {len(frame):,} are above theirs. " if over > 1 else "")
         + (f"Loading is a limit on {count(limited, 'element')}." if limited else "This study does not limit loading.")
     )
     names = list(top["element"])
@@ -138,9 +140,11 @@ def _unbalance(saved: Saved) -> list[Text | Chart]:
         return []
     column = list(cases.values())[-1]
     top = frame.nlargest(_WORST, column)
-    said = f"The worst voltage unbalance is {percent(top[column].iloc[0])}, at bus {top['bus'].iloc[0]}. " + (
+    said = f"The worst unbalance of the study's buses is {percent(top[column].iloc[0])}, at {top['bus'].iloc[0]}. " + (
         "This study does not limit it." if most is None else f"The limit is {percent(most)}."
     )
+    if len(top) == 1:
+        return [Text(said)]
     values = {case: 100 * top[name].to_numpy(float) for case, name in cases.items()}
     limit = None if most is None else 100 * most
     draw = partial(ranked.worst, list(top["bus"]), values, "Negative over positive sequence, %", limit, "Limit")

@@ -17,7 +17,7 @@ def prices(saved: Saved) -> Section:
     if not has(frame, "per_kw"):
         return section("Marginal prices")
     ordered = frame.dropna(subset="per_kw").sort_values("per_kw", ascending=False, kind="stable")
-    floor = 1e-6 * ordered["per_kw"].abs().max()
+    floor = 1e-4 * ordered["per_kw"].abs().max()
 
     def show(price: float) -> str:
         return number(price if abs(price) > floor else 0.0, 4)
@@ -25,9 +25,9 @@ def prices(saved: Saved) -> Section:
     unit = "per kWh" if saved.unit == "per hour" else f"{saved.unit} per kW"
     high, low = ordered.iloc[0], ordered.iloc[-1]
     said = (
-        f"One more kW of load changes the {saved.goal} by between {show(low['per_kw'])} {unit}, at "
-        f"{place(low['bus'], low['phase'])}, and {show(high['per_kw'])}, at {place(high['bus'], high['phase'])}, "
-        "once the dispatch has adjusted to it."
+        f"A price is the change in {saved.goal} for one more kW or kvar of load, once the dispatch has adjusted. "
+        f"They run from {show(low['per_kw'])} at {place(low['bus'], low['phase'])} "
+        f"to {show(high['per_kw'])} {unit} at {place(high['bus'], high['phase'])}."
     )
     mapped = None
     if saved.layout is not None:

@@ -8,6 +8,7 @@ from cosim.report.blocks import Block, Chart, Column, Section, Text, facts, list
 from cosim.report.charts import proof, voltages
 from cosim.report.charts.canvas import AMBER, BLUE, GREEN, GREY
 from cosim.report.saved import Saved, has
+from cosim.report.sections.verdict import TONES
 from cosim.report.words import brief, cell, count, number, proven_bound, proven_gap, whole
 
 _SOLVERS = {"pac": "PAC (accelerated)", "pac-plain": "Plain PAC", "central": "The central solver"}
@@ -87,7 +88,8 @@ def _convergence(saved: Saved) -> list[Block | None]:
         "messages": "Messages in the first",
         "bytes": "Bytes in them",
     }
-    return [said, chart, facts("", ((name, cell(figures.get(key) or None, whole)) for key, name in counts.items()))]
+    pairs = [(name, cell(figures.get(key) or None, whole)) for key, name in counts.items()]
+    return [said, chart, facts("", pairs) if figures["name"] != "central" else None]
 
 
 def _relaxation(saved: Saved) -> list[Block | None]:
@@ -99,6 +101,7 @@ def _relaxation(saved: Saved) -> list[Block | None]:
         f"Replayed in OpenDSS, the relaxation's own setpoints give voltages within "
         f"{brief(relaxation['voltage_error_pu'])} pu of those it predicted, "
         f"and break {count(broken, 'limit') if broken else 'no limit'}."
+        + (" The dispatch in this report was refined from them." if broken and saved.status in TONES else "")
     )
     true = next((name for name in ("relaxed_true_v_pu", "v_pu") if has(measured, "relaxed_v_pu", name)), None)
     if true is None:

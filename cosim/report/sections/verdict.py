@@ -5,7 +5,7 @@ from typing import Any
 
 from cosim.report.blocks import Tile, Tone, Verdict
 from cosim.report.saved import Saved
-from cosim.report.sections.limits import broken, describe_conflict, describe_violation
+from cosim.report.sections.limits import broken, describe_violation, remedy
 from cosim.report.words import brief, change, count, number, percent, proven_bound, proven_gap, pu, sentence
 
 TONES: dict[str, Tone] = {"optimal": "good", "feasible": "good", "pass": "good"}
@@ -49,23 +49,17 @@ def _failure(saved: Saved) -> str:
 def _why(saved: Saved) -> list[str]:
     reason, rows = saved.summary.get("reason"), broken(saved, saved.judged)
     said = []
-    if reason and not (len(rows) and ";" not in reason):  # a count of broken limits is already in the headline
+    in_headline = saved.status == "infeasible" or (saved.status == "fail" and len(rows) and ";" not in (reason or ""))
+    if not in_headline:
         said.append(sentence(reason))
     if len(rows):
         said.append(f"The worst: {describe_violation(rows.iloc[0])}.")
-    said.append(first_conflict(saved))
+    said.append(remedy(saved))
     if saved.status == "feasible" and (why := saved.part("objective").get("lower_bound_reason")):
         said.append(f"There is no lower bound: {why.rstrip('.')}.")
     elif saved.status == "feasible":
         said.append("The proof stopped short of the gap that was asked for. A longer --time-limit may narrow it.")
     return said
-
-
-def first_conflict(saved: Saved) -> str:
-    if not (conflicts := saved.items("conflicts")):
-        return ""
-    others = f", and {count(len(conflicts) - 1, 'other limit')} must give too" if len(conflicts) > 1 else ""
-    return f"To allow a dispatch, {describe_conflict(conflicts[0])}{others}."
 
 
 def improvement(saved: Saved) -> str:
@@ -118,7 +112,7 @@ def cautions(saved: Saved) -> list[str]:
         )
     loading = saved.part("cases", saved.judged).get("max_loading") or 0
     if loading > 1.0001 and saved.status in TONES:
-        said.append(f"An element whose loading the study does not limit carries {percent(loading)} of its rating.")
+        said.append(f"The most loaded element is at {percent(loading)} of its rating. The study does not limit it.")
     if inexact := saved.items("not_modelled"):
         said.append(
             f"Not modelled exactly: {count(len(inexact), 'part')} of the feeder, so nothing is claimed as proven."
