@@ -4,7 +4,6 @@ The program's points with an objective under a cutoff cast a shadow on its few s
 shadow by one convex quadratic and some linear rows, and a tiny dense QP then bounds any direction over it.
 """
 
-import time
 from dataclasses import dataclass
 
 import daqp
@@ -16,7 +15,7 @@ from cosim.convex.certificate import Certificate, gradient
 from cosim.convex.program import Program
 
 _MOST_ROWS = 160
-_TRIES = 5  # multipliers tried for each direction
+_TRIES = 4  # multipliers tried for each direction
 
 
 @dataclass(frozen=True)
@@ -33,44 +32,49 @@ class Shadow:
     low: Reals
     high: Reals
 
-    def support(self, directions: Reals, known: Reals, deadline: float) -> Reals:
-        """Proven upper bounds on directions @ setpoints, none above those `known` already."""
-        count, size = len(directions), len(self.slope)
-        aims = np.zeros((count, size))
-        aims[:, : directions.shape[1]] = directions
-        reach = np.maximum(np.abs(aims).sum(axis=1), 1e-300)
-        aims /= reach[:, None]
-        points, duals, pulls = np.zeros((count, size)), np.zeros((count, len(self.low))), np.ones(count)
-        qp, ones = daqp.Model(), np.ones(size)
-        if qp.setup(self.hessian, self.slope, self.rows, np.append(ones, self.high), np.append(-ones, self.low))[0] < 0:
-            return known
-        pull = 10.0
-        for k in np.flatnonzero(reach > 1e-300):
-            if time.perf_counter() > deadline:
-                break
-            least = np.inf
-            for _ in range(_TRIES):
-                qp.update(f=self.slope - pull * aims[k])
-                u, value, flag, details = qp.solve()
-                if flag < 0:
-                    break
-                along = aims[k] @ u
-                over = value + pull * along + self.level
-                if along - over / pull < least:
-                    least = along - over / pull
-                    points[k], duals[k], pulls[k] = u, details["lam"][size:], pull
-                if abs(over) < 0.02 * pull * max(abs(along), 0.05) or along > known[k] / reach[k] and over < 0:
-                    break
-                pull = min(max(pull * min(max((1 + over) if over > -1 else 0, 0.03), 30) ** -0.5, 1e-2), 1e5)
-        return np.minimum(known, reach * self._proven(aims, points, duals, pulls))
 
-    def _proven(self, aims: Reals, points: Reals, duals: Reals, pulls: Reals) -> Reals:
+class Probe:
+    """Finds how far a shadow reaches in one direction after another, each search starting where the last one ended."""
+
+    def __init__(self, shadow: Shadow) -> None:
+        self.shadow, self.pull, self.qp = shadow, 10.0, daqp.Model()
+        ones = np.ones(len(shadow.slope))
+        ends = np.append(ones, shadow.high), np.append(-ones, shadow.low)
+        self.ready = self.qp.setup(shadow.hessian, shadow.slope, shadow.rows, *ends)[0] >= 0
+        self.highest = -ones  # each coordinate's largest value, and its least, among the points found inside
+        self.lowest = ones
+
+    def support(self, direction: Reals) -> float:
+        """A proven upper bound on direction @ setpoints."""
+        shadow, reach = self.shadow, float(np.abs(direction).sum())
+        if not (self.ready and reach > 1e-300):
+            return reach
+        aim, least, best = np.zeros(len(shadow.slope)), np.inf, None
+        aim[: len(direction)] = direction / reach
+        for _ in range(_TRIES):
+            self.qp.update(f=shadow.slope - self.pull * aim)
+            u, value, flag, details = self.qp.solve()
+            if flag < 0:
+                break
+            along = aim @ u
+            over = value + self.pull * along + shadow.level
+            if along - over / self.pull < least:
+                least, best = along - over / self.pull, (u.copy(), details["lam"][len(u) :].copy(), self.pull)
+            if over <= 0:
+                self.highest, self.lowest = np.maximum(self.highest, u), np.minimum(self.lowest, u)
+            if abs(over) < 0.05 * self.pull * max(abs(along), 0.05) or along > 0.999 and over < 0:
+                break
+            self.pull = min(max(self.pull * min(max(1 + over, 0.03), 30) ** -0.5, 1e-2), 1e5)
+        return reach * min(self._proven(aim, *best), 1.0) if best else reach
+
+    def _proven(self, aim: Reals, point: Reals, duals: Reals, pull: float) -> float:
         """The Lagrangian bound, which holds whatever the QP solver returned."""
-        curved = points @ self.hessian
-        slope = pulls[:, None] * aims - curved - self.slope - duals @ self.rows
-        ends = np.where(duals > 0, duals * self.high, duals * self.low).sum(axis=1)
-        total = np.abs(slope).sum(axis=1) + (curved * points).sum(axis=1) / 2 - self.level + ends
-        return np.asarray(np.nan_to_num(total / pulls, nan=np.inf) + 1e-9, float)
+        shadow = self.shadow
+        curved = shadow.hessian @ point
+        slope = pull * aim - curved - shadow.slope - duals @ shadow.rows
+        ends = duals @ np.where(duals > 0, shadow.high, shadow.low)
+        bound = float(np.abs(slope).sum() + curved @ point / 2 - shadow.level + ends) / pull + 1e-9
+        return bound if np.isfinite(bound) else np.inf
 
 
 def cast_shadow(certificate: Certificate, count: int, cutoff: float) -> Shadow:

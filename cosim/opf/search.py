@@ -22,7 +22,7 @@ from cosim.opf.tightening import branch, tighten
 
 log = logging.getLogger("cosim")
 
-_WORTH_ANOTHER_ROUND = 0.9  # of the remainders' width
+_WORTH_ANOTHER_ROUND = 0.8  # of the remainders' width
 _AIM = 0.9  # of the gap that was asked for, which leaves room for the replay's last digits
 
 

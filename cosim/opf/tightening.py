@@ -1,18 +1,21 @@
 """The two ways to shrink boxes once a relaxation is solved: under an objective cutoff, and by branching."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
 
 from cosim.arrays import Reals
 from cosim.convex.certificate import Certificate
-from cosim.convex.shadow import cast_shadow
+from cosim.convex.shadow import Probe, cast_shadow
 from cosim.opf.boxes import Boxes, checked, within_ratings
 from cosim.opf.discrete import halve
-from cosim.opf.intervals import Interval
+from cosim.opf.intervals import Interval, around
 from cosim.opf.propagation import Enclosure, contract, recentre
 
 _NARROWEST = 1e-6  # of a setpoint's range: narrower boxes only hurt the arithmetic
+_MOST_DIRECTIONS = 40
+_ALIKE = 0.2  # of a bound's width: what may be lost by taking it from a neighbour
 
 
 def tighten(enclosure: Enclosure, certificate: Certificate, cutoff: float, deadline: float) -> Enclosure:
@@ -23,27 +26,64 @@ def tighten(enclosure: Enclosure, certificate: Certificate, cutoff: float, deadl
     if not len(free):
         return recentre(linear, boxes, enough=0.02)
     shadow = cast_shadow(certificate, len(free), cutoff)
+    up, down = Probe(shadow), Probe(shadow)
 
-    def extent(directions: Reals) -> Interval:
-        reach = np.abs(directions).sum(axis=1)
-        return Interval(-shadow.support(-directions, reach, deadline), shadow.support(directions, reach, deadline))
-
-    scaled = checked(extent(np.eye(len(free))))
+    scaled = _setpoint_extent(up, down, len(free), deadline)
     low, high, decisions = boxes.x.low.copy(), boxes.x.high.copy(), model.problem.decisions
     spare = _NARROWEST * (decisions.high - decisions.low)[free]
     low[free] = boxes.x.middle[free] + radius[free] * scaled.low - spare
     high[free] = boxes.x.middle[free] + radius[free] * scaled.high + spare
     x = within_ratings(model, boxes.x.meet(Interval(low, high)))
 
-    # Ports on the same pair of conductors share their bounds; a phasor's two parts go apart, so that like follows like.
-    gauges, swing = model.gauges, linear.swing(x)
-    same = np.abs(gauges.twin_scale * boxes.frame[gauges.twin] / boxes.frame - 1) < 1e-12
-    rows, place = np.unique(np.where(same, gauges.twin, np.arange(len(same))), return_inverse=True)
-    rows = np.append(2 * rows, 2 * rows + 1)
-    slopes = linear.phasor_by_x[rows]
-    moved = extent(slopes[:, free] * radius[free]).shifted(slopes @ (boxes.x.middle - linear.x))
-    swing = checked(swing.meet(Interval(*(ends.reshape(2, -1).T[place] for ends in moved))))
+    slopes = linear.phasor_by_x
+    moved = _extent_by_likeness(up, down, slopes[:, free] * radius[free], scaled, _stakes(enclosure), deadline)
+    moved = moved.shifted(slopes @ (boxes.x.middle - linear.x))
+    swing = checked(linear.swing(x).meet(Interval(*(ends.reshape(-1, 2) for ends in moved))))
     return recentre(linear, contract(linear, replace(boxes, x=x), swing, enough=0.05).boxes)
+
+
+def _setpoint_extent(up: Probe, down: Probe, count: int, deadline: float) -> Interval:
+    """An end that a point found earlier has all but reached is left as it is."""
+    low, high = -np.ones(count), np.ones(count)
+    for k, direction in enumerate(np.eye(count)):
+        if time.perf_counter() > deadline:
+            break
+        if max(up.highest[k], down.highest[k]) < 0.9:
+            high[k] = up.support(direction)
+        if min(up.lowest[k], down.lowest[k]) > -0.9:
+            low[k] = -down.support(-direction)
+    return checked(Interval(low, high))
+
+
+def _extent_by_likeness(
+    up: Probe, down: Probe, directions: Reals, box: Interval, stakes: Reals, deadline: float
+) -> Interval:
+    """Neighbouring phasors move alike: optimise over a few, and bound each other one as a multiple of the nearest."""
+    middle, spread = directions @ box.middle, directions * box.radius
+    known, unexplained = around(middle, np.abs(spread).sum(axis=1)), np.abs(spread).sum(axis=1)
+    for _ in range(_MOST_DIRECTIONS):
+        doubt = stakes * np.maximum(unexplained - _ALIKE * known.radius, 0)
+        if not doubt.any() or time.perf_counter() > deadline:
+            break
+        row = int(doubt.argmax())
+        ends = np.array([[-down.support(-directions[row])], [up.support(directions[row])]])
+        own = checked(Interval(*ends)).shifted(-middle[row])
+        share = spread @ spread[row] / (spread[row] @ spread[row])
+        like = np.flatnonzero(np.abs(share) * np.abs(spread[row]).sum() > known.radius / 2)
+        rest = np.abs(spread[like] - share[like, None] * spread[row]).sum(axis=1)
+        found = known.take(like).meet(own.scaled(share[like]).plus(around(middle[like], rest)))
+        known.low[like], known.high[like] = found
+        unexplained[like] = np.minimum(unexplained[like], rest)
+        unexplained[row] = 0
+    return known
+
+
+def _stakes(enclosure: Enclosure) -> Reals:
+    """How much rides on each part of each phasor, by the width of the residue that it feeds."""
+    residue = enclosure.residue.radius.sum(axis=1) * np.abs(enclosure.linear.current.by_residue).max(axis=(1, 2))
+    stakes = np.full(len(enclosure.boxes.frame), residue.mean() / 2)
+    stakes[: len(residue)] += residue
+    return (stakes / np.maximum(enclosure.boxes.phasor.radius.sum(axis=1), 1e-12)).repeat(2)
 
 
 def branch(enclosure: Enclosure, x: Reals) -> list[Boxes]:
