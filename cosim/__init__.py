@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cosim.workflows.check import check as check
     from cosim.workflows.envelopes import envelopes as envelopes
     from cosim.workflows.init import init_study as init_study
+    from cosim.workflows.report import draw_figures as draw_figures
     from cosim.workflows.report import write_report as write_report
     from cosim.workflows.run import run as run
     from cosim.workflows.timeseries import run_timeseries as run_timeseries
@@ -29,6 +30,7 @@ _HOMES = {
     "Result": "results.result",
     "Study": "study.schema",
     "check": "workflows.check",
+    "draw_figures": "workflows.report",
     "envelopes": "workflows.envelopes",
     "init_study": "workflows.init",
     "load_result": "results.loading",

@@ -1,9 +1,15 @@
-"""Fixtures for the public feeders and studies, which are not part of this repository."""
+"""Shared fixtures. The public feeders and studies are not part of this repository."""
 
+import io
 import os
+import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+
+import cosim
+from cosim.cli.main import execute, parse
 
 
 def _folder(variable, content):
@@ -23,3 +29,27 @@ def feeders():
 @pytest.fixture(scope="session")
 def studies():
     return _folder("COSIM_STUDIES", "studies on the public feeders")
+
+
+@pytest.fixture
+def workdir(tmp_path, monkeypatch):
+    """An empty working folder, but for a copy of the bundled feeder in feeder/."""
+    shutil.copytree(cosim.load_study("ieee13").feeder.parent, tmp_path / "feeder")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a `cosim` command in this process."""
+
+    def run(*arguments):
+        out = io.StringIO()
+        try:
+            status = execute(parse(list(map(str, arguments))), out)
+        except SystemExit as stop:
+            status = stop.code
+        printed = capsys.readouterr()
+        return SimpleNamespace(status=status, out=printed.out + out.getvalue(), err=printed.err)
+
+    return run

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import cosim
 
 _STUDY = "a .toml study, a bundled name (ieee13, ieee13-meshed, ieee13-day), or a feeder's master .dss file"
+_AT = "one instant of a study that has a [time] table: hours, 18:30, or a date and time"
 _EPILOG = """\
 examples:
   cosim run                     the bundled IEEE 13-node study
@@ -74,22 +75,27 @@ def _study_command(parser: argparse.ArgumentParser, *, optional: bool = False, a
         help="take the voltage limits from ANSI C84.1 range A or B, in place of the study's",
     )
     if at:
-        parser.add_argument("--at", metavar="TIME", help="one instant of a study that has a [time] table")
+        parser.add_argument("--at", metavar="TIME", help=_AT)
     _printing(parser, "summary.json")
 
 
-def _solving(parser: argparse.ArgumentParser, *, refine: bool = True, mpi: bool = True) -> None:
+def _solving(parser: argparse.ArgumentParser, *, refine: bool = True, time_limit: str = "60") -> None:
     """Options that are not given stay out of the namespace, so the library's defaults hold."""
     add = parser.add_argument_group("solving", argument_default=argparse.SUPPRESS).add_argument
     amount = _number(float, 0)
     add("--solver", type=str.lower, choices=["pac", "pac-plain", "central"], help="default: pac")
     add("--gap", dest="gap_percent", type=amount, metavar="PERCENT", help="the gap to prove (default: 1)")
-    add("--time-limit", dest="time_limit_s", type=amount, metavar="SECONDS", help="for that proof (default: 60)")
+    add(
+        "--time-limit",
+        dest="time_limit_s",
+        type=amount,
+        metavar="SECONDS",
+        help=f"for that proof (default: {time_limit})",
+    )
     if refine:
         add("--no-refine", dest="refine", action="store_false", help="keep the relaxation's own setpoints")
     add("--atoms", type=_atoms, metavar="auto|bus|N", help="PAC's atoms: chosen for you, one a bus, or N areas")
-    if mpi:
-        add("--mpi", action="store_true", help="spread the atoms over the ranks of mpiexec")
+    add("--mpi", action="store_true", help="spread the atoms over the ranks of mpiexec")
     add("--rho", type=float, help="the paper's step size rho (default: tuned from the problem)")
     add("--gamma", type=float, help="the paper's step size gamma (default: tuned from the problem)")
     add("--max-iterations", type=_number(int, 1), metavar="N", help="where one PAC solve gives up")
@@ -144,7 +150,7 @@ def _validate(parser: argparse.ArgumentParser) -> None:
 
 def _timeseries(parser: argparse.ArgumentParser) -> None:
     _study_command(parser, at=False)
-    _solving(parser, mpi=False)
+    _solving(parser, time_limit="10 a step")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=_number(int, 1), metavar="N", help="run on a local Dask cluster of N workers")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on an existing Dask cluster")
@@ -163,12 +169,15 @@ def _envelopes(parser: argparse.ArgumentParser) -> None:
 
 def _check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", nargs="?", default="ieee13", help=_STUDY)
+    parser.add_argument("--at", metavar="TIME", help=_AT)
     _printing(parser, "the findings as JSON")
 
 
 def _init(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("feeder", metavar="FEEDER.dss", help="the feeder's master file")
-    parser.add_argument("-o", "--out", metavar="FILE", help="the study to write (default: <feeder>.toml, here)")
+    parser.add_argument(
+        "-o", "--out", metavar="FILE", help="the study to write, or its folder (default: <feeder>.toml)"
+    )
     _printing(parser, None)
 
 

@@ -58,7 +58,7 @@ def envelopes(options: Namespace, out: TextIO) -> bool:
 
 
 def check(options: Namespace, out: TextIO) -> bool:
-    findings = cosim.check(options.study)
+    findings = cosim.check(options.study, at=options.at)
     if options.json:
         out.write(as_json(findings))
     else:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import TextIO
 
 from cosim.cli.arguments import build_parser
+from cosim.cli.progress import logging_to_stderr, printable
 from cosim.errors import InputError
 
 BAD_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -56,7 +57,6 @@ def execute(options: Namespace, out: TextIO) -> int:
 
             join()  # only rank 0 goes on from here
         from cosim.cli.commands import COMMANDS
-        from cosim.cli.progress import logging_to_stderr
 
         with logging_to_stderr(options):
             return 0 if COMMANDS[options.command](options, out) else BAD_ANSWER
@@ -76,6 +76,6 @@ def execute(options: Namespace, out: TextIO) -> int:
 
 def _complain(problems: Sequence[str]) -> None:
     for problem in problems[:_MAX_PROBLEMS]:
-        print(f"error: {problem}", file=sys.stderr)
+        print(f"error: {printable(problem)}", file=sys.stderr)
     if len(problems) > _MAX_PROBLEMS:
         print(f"error: and {len(problems) - _MAX_PROBLEMS:,} more", file=sys.stderr)

@@ -8,15 +8,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
+_COUNTER_WIDTH = 60
 _SECONDS_BETWEEN_LINES = 10.0
 _SECONDS_BETWEEN_REDRAWS = 0.2
+
+
+def printable(text: str) -> str:
+    """Without the codes that a terminal would obey."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+
+
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        erase_counter = "\r" + " " * _COUNTER_WIDTH + "\r" if sys.stderr.isatty() else ""
+        return erase_counter + "warning: " * (record.levelno == logging.WARNING) + printable(super().format(record))
 
 
 @contextmanager
 def logging_to_stderr(options: Namespace) -> Iterator[None]:
     logger, handler = logging.getLogger("cosim"), logging.StreamHandler(sys.stderr)
-    erase = "\r" + " " * 60 + "\r" if sys.stderr.isatty() else ""
-    handler.setFormatter(logging.Formatter(f"{erase}%(message)s"))
+    handler.setFormatter(_Lines())
     if options.command == "timeseries" and not options.debug:  # a line for each stage of each step would drown it
         handler.addFilter(lambda record: record.levelno > logging.INFO or "timeseries" in record.pathname)
     level = logger.level
@@ -48,6 +59,6 @@ class StepCounter:
         if done < total:
             line += f", {timedelta(seconds=round(seconds / timed_steps * (total - done)))} left"
         if self._in_place:
-            print(f"\r{line:<60}", end="\n" * (done == total), file=sys.stderr, flush=True)
+            print(f"\r{line:<{_COUNTER_WIDTH}}", end="\n" * (done == total), file=sys.stderr, flush=True)
         else:
             print(line, file=sys.stderr, flush=True)

@@ -106,6 +106,8 @@ def _head(sheet: Sheet) -> list[Row]:
 def _from_sheet(sheet: Sheet, header: Row, heading: _Heading, decimal: str | None) -> Table:
     start, keys = header
     body = [row for row in sheet.rows() if row[0] > start and _is_data(row[1], keys, heading)]
+    if body and _are_units(body[0][1], keys):
+        del body[0]
     if sheet.delimiter:
         _check_widths(sheet, keys, body)
     columns = itertools.zip_longest(*(cells for _, cells in body), fillvalue="")
@@ -124,6 +126,12 @@ def _is_data(cells: list[Any], keys: list[str], heading: _Heading) -> bool:
     if "---" in first and not re.search(r"\w", "".join(map(cell_text, cells))):
         return False
     return _letters(first.lower()) != _letters(next(filter(None, keys), "")) or heading.keys(cells) != keys
+
+
+def _are_units(cells: list[Any], keys: list[str]) -> bool:
+    """A row under the header that only repeats its units. Any other unit is left to be refused as a number."""
+    units = [_letters(text.lower()) for text in map(cell_text, cells)]
+    return all(not unit or key.endswith(f"_{unit}") for unit, key in zip(units, keys, strict=False))
 
 
 def _check_widths(sheet: Sheet, keys: list[str], body: list[Row]) -> None:

@@ -1,6 +1,7 @@
 """Reading a user's file, in whichever encoding it was saved."""
 
 import codecs
+import logging
 import os
 import re
 from pathlib import Path
@@ -15,6 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+
+_log = logging.getLogger("cosim")
 
 
 def read_bytes(path: Path, limit_mb: int, what: str) -> bytes:
@@ -52,8 +55,17 @@ def decode(content: bytes, source: object) -> str:
             continue
         text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
         if "\x00" not in text:
+            if encoding == "cp1252":
+                _warn_if_not_western(text, source)
             return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
     raise InputError(f"{source}: is not text in UTF-8, UTF-16 or cp1252; save it as UTF-8")
+
+
+def _warn_if_not_western(text: str, source: object) -> None:
+    """Any code page passes for cp1252, but Western text has no runs of accents, and no UTF-8 inside it."""
+    if odd := re.search(r"[^\x00-\x7f]{4,}|[ÂÃ][\xa0-\xbf]", text):
+        line = text.count("\n", 0, odd.start()) + 1
+        _log.warning("%s: line %d reads %r in cp1252; if that is wrong, save it as UTF-8", source, line, odd[0][:20])
 
 
 def _unmarked(start: bytes) -> list[str]:

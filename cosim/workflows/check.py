@@ -1,6 +1,7 @@
 """`cosim check`: what the feeder holds, what is wrong with the input, and how closely the model matches OpenDSS."""
 
 from collections import Counter
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,39 @@ from cosim.errors import InputError
 from cosim.results.result import FORMAT, plain
 from cosim.study import Problems, Study, load_study
 from cosim.study.loading import StudyError
+from cosim.study.timeline import Timeline
 from cosim.workflows.opening import StudySource, open_bench
 from cosim.workflows.solving import LARGEST_MODEL_ERROR_PU, model_error_pu
 from cosim.workflows.summary import case_figures, feeder_counts, limit_settings
+from cosim.workflows.timeseries.instants import load_period
+
+_EQUIPMENT = {
+    "load": "loads",
+    "generator": "generators",
+    "pv": "pv_systems",
+    "storage": "storage",
+    "capacitor": "capacitors",
+    "regulator": "regulators",
+}
 
 
-def check(study: StudySource = "ieee13") -> dict[str, Any]:
+def check(study: StudySource = "ieee13", *, at: Any = None) -> dict[str, Any]:
     """Read a study and its feeder, and solve the base case. Nothing is optimised, and nothing is written.
 
     Returns what `cosim check --json` prints. `ok` says that cosim's own power flow reproduces OpenDSS's.
     Raises `InputError` with every problem that was found.
     """
     study = load_or_explain(study)
-    with open_bench(study) as (bench, _):
+    problems, period = Problems(), None
+    with ExitStack() as stack:
+        with problems.gather():
+            bench, instant = stack.enter_context(open_bench(study, at))
+        with problems.gather():
+            period = load_period(study) if study.time else None
+        problems.raise_any()
         binding, error_pu = bench.binding, model_error_pu(bench.binding.feeder)
         warnings = [*binding.site.engine.warnings, *binding.feeder.warnings, *binding.warnings]
+        warnings += period.notes if period else ()
         broken = sorted(bench.base.violations, key=lambda violation: (violation.limit, -violation.excess))
         findings = {
             "format": FORMAT,
@@ -34,7 +53,9 @@ def check(study: StudySource = "ieee13") -> dict[str, Any]:
             "feeder": _contents(binding),
             "minimize": study.minimize,
             "limits": limit_settings(binding),
-            "resources": Counter(resource.name.partition(".")[0] for resource in binding.resources),
+            "resources": Counter(_EQUIPMENT[unit.name.partition(".")[0]] for unit in binding.resources),
+            "period": period and _span(period.timeline),
+            "time": instant,
             "base": case_figures(bench.base),
             "base_violations": [violation._asdict() for violation in broken],
             "not_modelled": binding.not_modelled,
@@ -54,6 +75,12 @@ def load_or_explain(source: StudySource) -> Study:
             with problems.gather(), open_bench(error.outline):
                 pass
         raise InputError(*problems.found) from None
+
+
+def _span(timeline: Timeline) -> dict[str, Any]:
+    steps = len(timeline)
+    first, last = timeline.label(0), timeline.label(steps - 1)
+    return {"steps": steps, "step_minutes": timeline.step_s / 60, "first": first, "last": last}
 
 
 def _contents(binding: Binding) -> dict[str, Any]:

@@ -74,8 +74,8 @@ def test_an_interrupt_during_the_swap_waits_until_it_is_over(out, monkeypatch):
     monkeypatch.setattr(Path, "rename", interrupted)
     with pytest.raises(KeyboardInterrupt):
         LATER.save(out, report=False)
-    assert sorted(os.listdir(out)) == ["manifest.json", "summary.json", "voltages.csv"]
-    assert os.listdir(out.parent) == ["out"]
+    assert sorted(snapshot(out)) == ["manifest.json", "summary.json", "voltages.csv"]
+    assert list(out.parent.iterdir()) == [out]
 
 
 def test_a_process_that_dies_while_writing_leaves_results_that_load_and_can_be_replaced(out):

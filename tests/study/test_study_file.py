@@ -50,6 +50,14 @@ def test_any_encoding_and_line_ending_gives_the_same_study(load, tmp_path, encod
     assert (study.generator[0].name, study.generator[0].nodes, study.generator[0].p_kw) == (("dg",), (1,), (0, 100))
 
 
+def test_only_a_code_page_that_is_not_western_gets_a_warning(load, caplog):
+    load(TEXT.encode("cp1252"))
+    assert not caplog.records
+    load(('feeder = "Master.dss"\nname = "Фидер"\n').encode("cp1251"), "réseau/study.toml")
+    assert "line 2 reads" in caplog.text
+    assert "save it as UTF-8" in caplog.text
+
+
 def test_a_path_written_on_windows_is_found(load):
     assert load(r"feeder = 'RÉSEAU\master.DSS'").feeder.samefile(load(TEXT).feeder)
 
