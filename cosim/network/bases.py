@@ -19,7 +19,7 @@ class Ratings:
 
     kv: Reals  # between phases on a polyphase winding; across it on a single-phase one
     polyphase: Flags
-    half: Flags  # one half of a centre-tapped winding
+    to_neutral: Flags  # known to be rated so: half of a centre-tapped winding, or an autotransformer's series one
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,10 @@ def _phase_ratings(windings: Indices, ratings: Ratings, volts: Complexes) -> tup
     """Each winding's rating from phase to neutral, and whether it tells the voltage level: a booster's does not."""
     plus, minus = (np.append(volts, 0)[windings] / 1e3).T
     span, nearer = np.abs(plus - minus), np.minimum(np.abs(plus), np.abs(minus))
-    to_neutral = (nearer <= 0.35 * span) | ratings.half  # between phases it is 0.58, and across a centre 0.5
+    to_neutral = (nearer <= 0.35 * span) | ratings.to_neutral  # between phases it is 0.58, and across a centre 0.5
     across_centre = np.abs(plus + minus) < 0.1 * span
     kv = ratings.kv / np.where(ratings.polyphase, _SQRT3, np.select([to_neutral, across_centre], [1.0, 2.0], _SQRT3))
-    return kv, ((nearer < 2.5 * kv) | ratings.half) & (windings != GROUND).any(axis=1)
+    return kv, ((nearer < 2.5 * kv) | ratings.to_neutral) & (windings != GROUND).any(axis=1)
 
 
 def service_kinds(roles: Roles, bases: Bases, volts: Complexes) -> tuple[Reals, Flags, Flags]:

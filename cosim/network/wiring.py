@@ -68,12 +68,10 @@ def fed_nodes(wiring: Connections) -> Flags:
     return _joined_to(components(len(wiring.node_bus), *pairs), wiring.held)
 
 
-def floating_ports(wiring: Connections, fed: Flags) -> Flags:
-    """The ports with an end that nothing but ports holds in place, such as the star point of a three-wire load."""
-    if fed.all():
-        return np.zeros(len(wiring.ports), bool)
-    earthed = _joined_to(components(len(fed), wiring.through), np.array([GROUND]))
-    return np.asarray(~np.append(fed | earthed, True)[wiring.ports].all(axis=1))
+def floating_ports(wiring: Connections) -> Flags:
+    """The ports whose current has no way back through metal, such as a wye load's on an ungrounded delta."""
+    metal = components(len(wiring.node_bus), wiring.through, wiring.windings)
+    return np.asarray(metal[wiring.ports[:, 0]] != metal[wiring.ports[:, 1]])
 
 
 def assign_roles(wiring: Connections, v_pu: Complexes, live: Flags, fed: Flags, source_angle_deg: float) -> Roles:

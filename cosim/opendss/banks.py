@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
 from cosim.arrays import Complexes, Reals
 from cosim.network.equipment import Capacitor
-from cosim.network.feeder import Buses, Elements
+from cosim.network.feeder import Buses, Conductors, Elements
 from cosim.network.grid import Grid
 from cosim.network.ports import GROUND
 from cosim.opendss.native import Batch, Native
@@ -21,7 +22,9 @@ def read_states(native: Native, element: str) -> tuple[int, ...]:
     return tuple((states & bank.flags("Enabled") & closed).astype(int).tolist())
 
 
-def read_banks(native: Native, grid: Grid, elements: Elements, buses: Buses, hertz: float) -> Iterator[Capacitor]:
+def read_banks(
+    native: Native, grid: Grid, elements: Elements, conductors: Conductors, buses: Buses, hertz: float
+) -> Iterator[Capacitor]:
     batch, controllers = native.batch("capacitor").enabled(), native.batch("capcontrol")
     controls: dict[str, list[str]] = defaultdict(list)
     for control, target in zip(controllers.names, controllers.texts("Capacitor"), strict=True):
@@ -31,17 +34,18 @@ def read_banks(native: Native, grid: Grid, elements: Elements, buses: Buses, her
         element = elements.index[name]
         bus, phases, delta = int(elements.from_bus[element]), int(elements.phase_count[element]), bank.flags("Conn")[0]
         rated_kv = float(bank.reals("kV")[0] / (np.sqrt(3) if not delta and phases in (2, 3) else 1))
-        susceptance_s, admittance_s = _steps(native, bank, hertz, min(phases + 1, 3) if delta else 1)
+        susceptance_s, admittance_s = _steps(native, bank, hertz, 3 if delta and phases == 3 else 1)
+        ends, share = _ends(grid, elements, conductors, element)
         yield Capacitor(
             name=name,
             bus=bus,
             element=element,
             delta=bool(delta),
             is_shunt=bool(elements.to_bus[element] == bus),
-            ends=_ends(grid, elements, element),
+            ends=ends,
             rated_pu=rated_kv / float(buses.base_kv[bus]),
             step_kvar=tuple((1e3 * rated_kv**2 * phases * susceptance_s).round(9).tolist()),
-            step_kva=tuple((1e3 * rated_kv**2 * admittance_s.conj()).tolist()),
+            step_kva=tuple((1e3 * rated_kv**2 * share * admittance_s.conj()).tolist()),
             states=read_states(native, name),
             controls=tuple(controls[bare]),
         )
@@ -58,9 +62,18 @@ def _steps(native: Native, bank: Batch, hertz: float, reactors: int) -> tuple[Re
     return susceptance, 1j * susceptance / (1 + 1j * susceptance * series)
 
 
-def _ends(grid: Grid, elements: Elements, element: int) -> tuple[tuple[int, int], ...]:
+def _ends(
+    grid: Grid, elements: Elements, conductors: Conductors, element: int
+) -> tuple[tuple[tuple[int, int], ...], float]:
+    """The live branches, and each one's share of a phase's admittance."""
     own, phases = elements.conductors(element), elements.phase_count[element]
-    nodes = grid.conductor_node[own.start : own.stop]
-    far = nodes[len(nodes) // 2 :] if elements.terminal_count[element] == 2 else np.roll(nodes, -1)
-    pairs = zip(nodes[:phases].tolist(), far[:phases].tolist(), strict=True)
-    return tuple(pair for pair in pairs if pair != (GROUND, GROUND))
+    near = np.array(own[:phases])
+    far = near + len(own) // 2 if elements.terminal_count[element] == 2 else np.roll(own, -1)[:phases]
+    node = grid.conductor_node
+    near_dead, far_dead = ((node[end] == GROUND) & (conductors.node[end] != GROUND) for end in (near, far))
+    if far_dead.all() and len(set(conductors.node[far])) == 1:
+        # The star point of an ungrounded bank has no node while it is off, so this is the equivalent delta.
+        live = node[near[~near_dead]].tolist()
+        return tuple(combinations(live, 2)), 1 / max(len(live), 1)
+    kept = ~near_dead & ~far_dead & (node[near] != node[far])
+    return tuple(zip(node[near[kept]].tolist(), node[far[kept]].tolist(), strict=True)), 1.0

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.arrays import Complexes, Flags, Indices
 from cosim.network.bases import Ratings
 from cosim.network.ports import GROUND
-from cosim.network.wiring import Connections, fed_nodes, floating_ports, live_nodes
+from cosim.network.wiring import Connections, floating_ports, live_nodes
 from cosim.opendss import devices
 from cosim.opendss.engine import Engine
 from cosim.opendss.passive import SOURCES, Passive, spread
@@ -28,9 +28,8 @@ class Circuit:
         numbered = np.array([GROUND, *(index[name] for name in native.numbered_node_names())], np.intp)
         self.devices = {kind: reader(engine, kind, numbered) for kind, reader in devices.KINDS.items()}
         self._connect(Passive(native), numbered)
-        self.fed = fed_nodes(self.connections)
         self.floating = self._floating_ports()
-        # Without such ports the grid's admittance would be singular, so they become part of it.
+        # Only such ports hold their nodes' voltages in place, so they become part of the grid.
         volts, groups = self.volts(), [self.devices[kind] for kind, ports in self.floating.items() if ports.any()]
         if groups:
             impedances = [group.as_impedances(self.floating[group.kind], volts) for group in groups]
@@ -45,13 +44,16 @@ class Circuit:
         self.connections = self._connections()
 
     def _floating_ports(self) -> dict[str, Flags]:
-        """By class: the ports that are not dead, and have an end that only ports hold."""
+        """By class: the ports of opened devices, and the live ones that have no return path."""
         wiring = self.connections
-        floating = floating_ports(wiring, self.fed)
+        floating = floating_ports(wiring)
         if floating.any():
             floating &= np.append(live_nodes(wiring), False)[wiring.ports].any(axis=1)
-        ends = np.cumsum([len(group.plus) for group in self.devices.values()])
-        return dict(zip(self.devices, np.split(floating, ends[:-1]), strict=True))
+        parts = np.split(floating, np.cumsum([len(group.plus) for group in self.devices.values()])[:-1])
+        return {
+            kind: part | group.is_open[group.device]
+            for (kind, group), part in zip(self.devices.items(), parts, strict=True)
+        }
 
     def volts(self) -> Complexes:
         """By node, with a last 0 for the earth."""
@@ -59,13 +61,13 @@ class Circuit:
 
     @cached_property
     def conductor_bus(self) -> Indices:
-        """A terminal with every conductor on the earth counts as on the element's first bus."""
+        """A conductor on the earth counts as on its terminal's bus, or failing that on its element's."""
         passive = self.passive
         bus = np.append(self.node_bus, GROUND)[self.conductor_node]
         starts = passive.position == 0
         of_terminal = np.maximum.reduceat(bus, np.flatnonzero(starts))[np.cumsum(starts) - 1]
         of_element = np.maximum.reduceat(bus, passive.first[:-1]).clip(0)[passive.element]
-        return np.where(of_terminal == GROUND, of_element, of_terminal)
+        return np.where(bus != GROUND, bus, np.where(of_terminal != GROUND, of_terminal, of_element))
 
     def _connections(self) -> Connections:
         passive, node, windings = self.passive, self.conductor_node, self.passive.windings
@@ -99,7 +101,8 @@ class Circuit:
         source = passive.element[self._voltage_source_ends[:, 0]]
         kv = np.concatenate([passive.batches["vsource"].reals("BasekV")[source], windings.kv[closed]])
         polyphase = passive.phases[np.concatenate([source, windings.element[closed]])] > 1
-        return Ratings(kv, polyphase, np.append(np.zeros(len(source), bool), self._halves()[closed]))
+        in_series = passive.of("autotrans")[windings.element] & (windings.winding == 0)
+        return Ratings(kv, polyphase, np.append(np.zeros(len(source), bool), (self._halves() | in_series)[closed]))
 
     def _halves(self) -> Flags:
         """The second and third windings of a single-phase unit, where they have one rating and one end in common."""

@@ -10,6 +10,7 @@ from cosim.arrays import Flags, Indices, Reals
 from cosim.network.laws import BANDS, Laws
 
 CONSTANT_Z, MOTOR, CVR, CONSTANT_I, FIXED_Q, FIXED_X, ZIP = 2, 3, 4, 5, 6, 7, 8
+LIMITED_PV = -1
 _POWER, _CURRENT, _IMPEDANCE, _EXPONENT = range(4)
 _NORMAL = 2
 
@@ -62,7 +63,7 @@ def load_laws(model: Indices, limits: Reals, cvr: Reals, zipv: Reals, multiplier
     fixed_x = impedance.copy()
     fixed_q[:, 0, _IMPEDANCE] = fixed_x[:, 0, _IMPEDANCE] = multiplier
     zip_p, zip_q = (np.einsum("dk,kdbt->dbt", zipv[:, k : k + 3], [impedance, current, power]) for k in (0, 3))
-    # The engine drops a ZIP load out along a steep sigmoid; this is its limit, a step.
+    # The engine drops a ZIP load out along a steep sigmoid, taken here as a step, and brings it back below Vlowpu.
     cutoff = np.where(model == ZIP, zipv[:, 6], 0)
     zip_p[:, 0] = zip_q[:, 0] = impedance[:, 0] * (cutoff <= low)[:, None]
     edges = np.maximum.accumulate(np.column_stack([np.maximum(low, cutoff), least, most]), axis=1)
@@ -85,11 +86,12 @@ def _laws(edges: Reals, coefficients: Reals, exponent: Reals) -> Laws:
 
 
 def generation_laws(behaviour: Indices, least: Reals, most: Reals, lone_delta: Flags) -> tuple[Laws, Laws]:
-    """`behaviour` is a Generator's model number. Inverters behave as 1, 2 or, when they limit their current, 7.
+    """`behaviour` is a Generator's model number, or LIMITED_PV. Other inverters behave as 1 or 2.
 
     The engine gives a single-phase delta unit (`lone_delta`) a third of the admittance that it should have.
     """
     count = len(behaviour)
+    least = np.where(lone_delta & (behaviour == LIMITED_PV), np.sqrt(3), 1) * least
     impedance = _impedance(count) / np.where(lone_delta, 3, 1)[:, None, None]
     steady = Laws.monomial(count, 0).coefficients
     fixed_q = impedance.copy()
@@ -99,9 +101,13 @@ def generation_laws(behaviour: Indices, least: Reals, most: Reals, lone_delta: F
     power[:, 3] *= _inverse(most)[:, None] ** 2
     limited_p, limited_q = steady.copy(), steady.copy()
     limited_p[:, :_NORMAL] = np.eye(4)[_CURRENT] * _inverse(least)[:, None, None]
-    limited_q[:, :_NORMAL] = -limited_p[:, :_NORMAL]  # at its current limit the engine reverses the vars
+    limited_q[:, :_NORMAL] = -limited_p[:, :_NORMAL]  # at a Generator's limit the engine reverses the vars
 
-    shared = [(behaviour == 2, impedance), ((behaviour == 3) | (behaviour == 6), steady)]
+    shared = [
+        (behaviour == 2, impedance),
+        ((behaviour == 3) | (behaviour == 6), steady),
+        (behaviour == LIMITED_PV, limited_p),
+    ]
     p_law = _pick([*shared, (behaviour == 7, limited_p)], power)
     q_law = _pick([*shared, (behaviour == 4, fixed_q), (behaviour == 5, impedance), (behaviour == 7, limited_q)], power)
     edges = np.maximum.accumulate(np.column_stack([least, least, most]), axis=1)

@@ -1,7 +1,6 @@
 """Reads loads, generators, PV systems, storage and machines as ports, in volts and kVA."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -33,6 +32,7 @@ class Devices:
         self.node = numbered[self.batch.node_numbers()]
         self.first = starts_of(self.width)
         self.device, phase = spread(self.phases)
+        self._first_port = starts_of(self.phases)[:-1]
         self.delta, self.model, self.rated_v = self._nameplates()
         width = self.width[self.device]
         far = np.where(self.delta[self.device], (phase + 1) % width, width - 1)
@@ -60,9 +60,27 @@ class Devices:
     def _behaviour(self) -> Indices:
         if self.as_admittance:
             return np.full_like(self.model, 2)
-        if self.kind == "generator":
+        if self.kind != "pvsystem":  # the engine ignores a battery's LimitCurrent in a power flow
             return self.model
-        return np.where((self.model == 1) & self.batch.flags("LimitCurrent"), 7, self.model)
+        return np.where((self.model == 1) & self.batch.flags("LimitCurrent"), device_laws.LIMITED_PV, self.model)
+
+    @cached_property
+    def is_open(self) -> Flags:
+        """With a conductor opened, a device is just its primitive admittance. The engine ignores it on a Generator."""
+        return self.batch.has_open_conductor() & (self.kind in ("load", "pvsystem", "storage"))
+
+    @cached_property
+    def forms_grid(self) -> Flags:
+        return self.batch.flags("ControlMode") if self.kind in ("pvsystem", "storage") else np.zeros(len(self), bool)
+
+    @cached_property
+    def balances_currents(self) -> Flags:
+        models = (7,) if self.kind == "generator" else (1, 2)
+        return np.asarray(self.batch.flags("Balanced") & (self.phases == 3) & np.isin(self.model, models))
+
+    def currents_a(self) -> Complexes:
+        """By conductor. What the engine reports for an opened device is not to be trusted, and is given as 0."""
+        return np.where(np.repeat(self.is_open, self.width), 0, self.batch.currents_a())
 
     def relative_voltage(self, volts: Complexes) -> Reals:
         """Each port's voltage over its rating. `volts` is by node, with a last 0 for the earth."""
@@ -72,18 +90,24 @@ class Devices:
         """By port: the power that, under its law, gives what the engine's currents show."""
         if not len(self):
             return np.zeros(0, complex)
-        drawn = np.add.reduceat(volts[self.node] * self.batch.currents_a().conj(), self.first[:-1]) / 1e3
-        m = self.relative_voltage(volts)
-        nominal = self._per_share(drawn.real, self.p_law, m) + 1j * self._per_share(drawn.imag, self.q_law, m)
+        amperes, m = self.currents_a(), self.relative_voltage(volts)
+        drawn = np.add.reduceat(volts[self.node] * amperes.conj(), self.first[:-1])[self.device] / 1e3
+        shares = np.array([law.evaluate(m)[0] for law in (self.p_law, self.q_law)])
+        totals = np.add.reduceat(shares, self._first_port, axis=1)[:, self.device]
+        apart = (self.balances_currents | self.forms_grid)[self.device]
+        if apart.any():  # their phases differ, so each is read on its own
+            drawn, totals = np.where(apart, self._port_kva(volts, amperes), drawn), np.where(apart, shares, totals)
+        parts = np.divide([drawn.real, drawn.imag], totals, out=np.zeros(totals.shape), where=np.abs(totals) > 1e-12)
         # Rounding leaves a trace of vars on a device that has none, and the like.
-        noise = 1e-10 * np.abs(nominal)
-        nominal.real[np.abs(nominal.real) < noise] = 0
-        nominal.imag[np.abs(nominal.imag) < noise] = 0
-        return np.asarray(nominal[self.device])
+        parts[np.abs(parts) < 1e-10 * np.abs(parts).sum(axis=0)] = 0
+        return np.asarray(parts[0] + 1j * parts[1])
 
-    def _per_share(self, total: Reals, law: Laws, m: Reals) -> Any:
-        shares = np.bincount(self.device, law.evaluate(m)[0], len(self))
-        return np.divide(total, shares, out=np.zeros(len(self)), where=np.abs(shares) > 1e-12)
+    def _port_kva(self, volts: Complexes, amperes: Complexes) -> Complexes:
+        """What each port draws, if no current circulates in a delta."""
+        in_ring = (self.delta & (self.phases == 3))[self.device]
+        entering = amperes[self.plus_conductor]
+        through = np.where(in_ring, (entering - amperes[self.minus_conductor]) / 3, entering)
+        return np.asarray((volts[self.plus] - volts[self.minus]) * through.conj() / 1e3)
 
     def admittance_s(self, nominal_kva: Complexes, volts: Complexes) -> Complexes:
         """By port: its current over its voltage, at present."""
@@ -102,6 +126,9 @@ class Devices:
             both = (ends[[row, column]] != GROUND).all(axis=0)
             within = (ends[column] - self.first[device]) * self.width[device] + ends[row] - self.first[device]
             np.add.at(entries, (starts[device] + within)[both], siemens[both] * (1 if row == column else -1))
+        entries[np.repeat(self.is_open[chosen], self.width[chosen] ** 2)] = self.batch.take(
+            self.is_open
+        ).admittances_s()
         return Impedances(self.kind, self.batch.take(chosen), entries)
 
     def bus(self, node_bus: Indices) -> Indices:
@@ -133,15 +160,30 @@ class Loads(Devices):
         """In a snapshot it is what the load is defined to draw, so that the engine's currents can check its law."""
         solution = self.engine.dss.Solution
         if not self.engine.in_snapshot_mode or solution.Year():
-            if self._has_cvr_curve:
-                self.read_laws()
-            return super().nominal_kva(volts)
+            return self._measured_kva(volts)
         multiplier = np.where(self.batch.integers("Status") == _VARIABLE, solution.LoadMult(), 1.0)
-        fixed_q = np.isin(self.model, (device_laws.FIXED_Q, device_laws.FIXED_X)) & (not self.as_admittance)
-        if fixed_q.any():
+        if self._has_fixed_q.any():
             self.read_laws(multiplier)
-        kva = self.batch.reals("kW") * multiplier + 1j * self.batch.reals("kvar") * np.where(fixed_q, 1.0, multiplier)
-        return np.asarray((kva / self.phases)[self.device])
+        kvar = self.batch.reals("kvar") * np.where(self._has_fixed_q, 1.0, multiplier)
+        return np.asarray(((self.batch.reals("kW") * multiplier + 1j * kvar) / self.phases)[self.device])
+
+    def _measured_kva(self, volts: Complexes) -> Complexes:
+        if self._has_cvr_curve:
+            self.read_laws()
+        nominal = super().nominal_kva(volts)
+        if not self._has_fixed_q.any():
+            return nominal
+        kw = self.batch.reals("kW")
+        self.read_laws(np.bincount(self.device, nominal.real) / np.where(kw != 0, kw, np.inf))
+        return super().nominal_kva(volts)
+
+    @cached_property
+    def balances_currents(self) -> Flags:
+        return np.zeros(len(self), bool)
+
+    @cached_property
+    def _has_fixed_q(self) -> Flags:
+        return np.isin(self.model, (device_laws.FIXED_Q, device_laws.FIXED_X)) & (not self.as_admittance)
 
     @cached_property
     def _has_cvr_curve(self) -> bool:
@@ -159,11 +201,7 @@ class Machines(Devices):
         self.p_law = self.q_law = Laws.monomial(len(self.device), 0)
 
     def nominal_kva(self, volts: Complexes) -> Complexes:
-        amperes = self.batch.currents_a()
-        through = amperes[self.plus_conductor]
-        in_ring = (self.delta & (self.phases == 3))[self.device]  # no current circulates in it
-        through = np.where(in_ring, (through - amperes[self.minus_conductor]) / 3, through)
-        return np.asarray((volts[self.plus] - volts[self.minus]) * through.conj() / 1e3)
+        return self._port_kva(volts, self.batch.currents_a())
 
 
 KINDS: dict[str, type[Devices]] = {

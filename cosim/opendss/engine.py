@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,9 +12,11 @@ import numpy as np
 from dss import DSSException
 
 from cosim.errors import InputError
-from cosim.opendss import context, paths
+from cosim.opendss import context, limits, paths
+from cosim.opendss.anchors import anchors
 from cosim.opendss.native import Native
 from cosim.opendss.script import ScriptRunner
+from cosim.opendss.switches import switches_kept
 
 TOLERANCE = 1e-11
 MOST_ITERATIONS = 500
@@ -21,6 +24,8 @@ _LOOSER_TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7)
 _CONTROL_LIMIT = 485
 _CONTROLS_OFF = -1
 _SNAPSHOT = 0
+_LEAST_VOLTS = 1e-3
+_POSITIVE_SEQUENCE = 1
 
 
 class EngineError(RuntimeError):
@@ -29,6 +34,10 @@ class EngineError(RuntimeError):
 
 class NotConverged(EngineError):
     """OpenDSS found no solution."""
+
+
+class Unsolvable(NotConverged):
+    """OpenDSS named a fault in the circuit's data."""
 
 
 class ControlsHunt(NotConverged):
@@ -43,8 +52,9 @@ class Engine:
         self._scratch = Path(tempfile.mkdtemp(prefix="cosim-"))
         self.dss: Any = context.new_context(self._scratch)
         self._finalise = weakref.finalize(self, _release, self.dss, self._scratch)
+        self._was_solved = False
         self.native = Native(self.dss)
-        self._scripts = ScriptRunner(self.dss, self._scratch, path.parent)
+        self._scripts = ScriptRunner(self.dss, self.native, self._scratch, path.parent)
 
     @classmethod
     def open(cls, feeder: Path | str, commands: Sequence[str] = (), *, solve: bool = True) -> Self:
@@ -122,41 +132,76 @@ class Engine:
                 f"{self.path}: the feeder's controls did not come to rest in {MOST_ITERATIONS} rounds. Widen the band "
                 'of the RegControl or CapControl that hunts, or add "Set ControlMode=Off" to the study\'s commands.'
             ) from None
+        except Unsolvable as error:
+            raise InputError(f"{self.path}: {error}. Correct the definition of that element.") from None
         except EngineError as error:
             raise InputError(
                 f"{self.path}: {error}. Look for a load far beyond what the feeder can carry, a wrong kV rating or a "
                 'part with no path to earth; "Set LoadMult=0.5" in the study\'s commands shows whether it is the load.'
             ) from None
+        if not len(self.native.batch("vsource").enabled()) or np.abs(self.native.node_volts()).max() < _LEAST_VOLTS:
+            raise InputError(
+                f"{self.path}: no source energises the circuit. Check that its Vsource is enabled and closed, that its "
+                f"pu is not 0, and that its frequency is the solution's, {self.dss.Solution.Frequency():g} Hz."
+            )
+
+    def _check_size(self) -> None:
+        if (nodes := self.dss.Circuit.NumNodes()) > limits.MOST_NODES:
+            raise InputError(
+                f"{self.path}: it has {nodes:,} nodes, and the most is {limits.MOST_NODES:,}. Study a part at a time."
+            )
 
     def _compile(self, commands: Sequence[str]) -> None:
         self._scripts.run_file(self.path, stay=True)
         if not self.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: it defines no circuit. Name the master file, the one with `New Circuit`.")
-        self.run(f"Set Mode=Snapshot MaxIterations={MOST_ITERATIONS} MaxControlIter={MOST_ITERATIONS}")
+        with switches_kept(self.native) if self.in_snapshot_mode else nullcontext():
+            self.run(f"Set Mode=Snapshot MaxIterations={MOST_ITERATIONS} MaxControlIter={MOST_ITERATIONS}")
         self.run(f"Set Tolerance={TOLERANCE}")
+        self._scripts.is_strict = True
         for k, command in enumerate(commands):
             self._scripts.run_text(command, f"commands[{k}], run after {self.path.name}")
         if not self.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the study's commands leave no circuit. Remove the `Clear` from them.")
+        self.run("MakeBusList")
+        self._check_size()
         solution = self.dss.Solution
         solution.Convergence(min(solution.Convergence(), TOLERANCE))
+        if self.dss.Settings.CktModel() == _POSITIVE_SEQUENCE:  # the engine would triple the powers that it reports
+            self.run("BuildY", "Set CktModel=Multiphase")
+            self._scripts.warnings.append("This is a positive-sequence model: every kW and kvar is that of one phase.")
 
     def _solve(self) -> None:
         solution = self.dss.Solution
-        if self._attempt():
+        is_first, self._was_solved = not self._was_solved, True
+        if self._attempt() or (is_first and not self._has_voltages() and self._anchor() and self._attempt()):
             return
         # Where a part of the circuit floats, rounding alone can keep the steps above a tight tolerance.
         asked = solution.Convergence()
         try:
             for tolerance in _LOOSER_TOLERANCES:
                 solution.Convergence(max(tolerance, asked))
-                if self._is_finite() and self._attempt():
+                if self._has_voltages() and self._attempt():
                     self._scripts.warnings.append(f"OpenDSS converged only to a tolerance of {tolerance:g}.")
                     return
         finally:
             solution.Convergence(asked)
         self.dss.YMatrix.SolutionInitialized(False)  # so that the next solve does not start from this one
         raise NotConverged("OpenDSS's power flow did not converge")
+
+    def _anchor(self) -> bool:
+        """Whether there were loose nodes, which are now tied to the earth."""
+        loose = anchors(self.native)
+        for k, (node, ohms) in enumerate(loose.items()):
+            self.run(f'New Reactor.cosim_anchor_{k} phases=1 bus1="{node}" r={ohms!r} x=0')
+        if loose:
+            self.dss.YMatrix.SolutionInitialized(False)
+            self._scripts.warnings.append(
+                f"OpenDSS cannot solve this feeder as written, since nothing holds the voltage of {next(iter(loose))} "
+                "or a node like it. Such nodes were tied to the earth through a very high resistance. To use the "
+                "feeder in OpenDSS itself, disable what is on them."
+            )
+        return bool(loose)
 
     def _attempt(self) -> bool:
         solution = self.dss.Solution
@@ -167,11 +212,12 @@ class Engine:
             if error.args[0] == _CONTROL_LIMIT:
                 self.dss.Text.Command("Get Mode")  # any command lifts the engine's refusal to solve again
                 raise ControlsHunt("the feeder's controls did not come to rest") from None
-            raise NotConverged(f"OpenDSS could not solve the circuit: {' '.join(error.args[-1].split())}") from None
-        return bool(solution.Converged()) and self._is_finite()
+            cause = " ".join(error.args[-1].split()).rstrip(".")
+            raise Unsolvable(f"OpenDSS could not solve the circuit: {cause}") from None
+        return bool(solution.Converged()) and self._has_voltages()
 
-    def _is_finite(self) -> bool:
-        return bool(np.isfinite(self.native.node_volts()).all())
+    def _has_voltages(self) -> bool:
+        return bool(np.isfinite(self.native.node_volts()).all()) and not self.native.is_singular()
 
 
 def _master_file(path: Path) -> Path:
@@ -179,8 +225,8 @@ def _master_file(path: Path) -> Path:
     found = path.resolve() if path.exists() else paths.locate(folder, str(path))
     if found is None:
         raise InputError(f"{path}: there is no such feeder file. {paths.suggestion(folder, str(path))}")
-    if found.is_dir():
-        raise InputError(f"{path}: this is a folder. Name the feeder's master .dss file.")
+    if not found.is_file():
+        raise InputError(f"{path}: this is a folder or a device. Name the feeder's master .dss file.")
     return found
 
 

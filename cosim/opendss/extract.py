@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Flags
-from cosim.network.equipment import Equipment
+from cosim.network.equipment import Capacitor, Equipment, Regulator
 from cosim.network.feeder import Feeder
 from cosim.network.grid import Grid
 from cosim.network.ports import GROUND, Ports
@@ -16,8 +16,8 @@ from cosim.opendss.naming import read_tables
 from cosim.opendss.oddities import feeder_warnings
 from cosim.opendss.passive import starts_of
 from cosim.opendss.records import Records
-from cosim.opendss.regulators import read_regulators
-from cosim.opendss.shortfalls import not_modelled
+from cosim.opendss.regulators import read_regulators, read_unit
+from cosim.opendss.shortfalls import not_modelled, unbalanced_nodes
 
 
 def extract_feeder(engine: Engine) -> Feeder:
@@ -38,19 +38,21 @@ class Extraction:
         self._on_grid = np.append(tables.nodes.grid_node, GROUND)
         self.records = self._place_records()
         grid, nominal_kva = self.grid(volts), self.nominal_kva(volts)
+        ports, v_pu = self.ports(nominal_kva), self.v_pu(volts)
+        unexplained = [tables.nodes.names[node] for node in tables.nodes.live[unbalanced_nodes(grid, ports, v_pu)]]
         self.feeder = Feeder(
             name=str(engine.dss.Circuit.Name()),
             frequency_hz=self._hertz,
             grid=grid,
-            ports=self.ports(nominal_kva),
-            v_pu=self.v_pu(volts),
+            ports=ports,
+            v_pu=v_pu,
             nodes=tables.nodes,
             buses=tables.buses,
             elements=tables.elements,
             conductors=tables.conductors,
             equipment=self.equipment(grid),
             source_angle_deg=angle_deg,
-            not_modelled=not_modelled(self.circuit, nominal_kva, volts),
+            not_modelled=not_modelled(self.circuit, nominal_kva, volts, unexplained),
             warnings=(*engine.warnings, *feeder_warnings(self.circuit, tables, volts)),
         )
 
@@ -63,8 +65,11 @@ class Extraction:
         kv, siemens = 1 / self.tables.conductors.base_a, passive.admittance_s
         scale = 1e3 * np.repeat(kv, np.diff(siemens.indptr)) * kv[siemens.indices]
         admittance = sparse.csr_array((siemens.data * scale, siemens.indices, siemens.indptr), shape=siemens.shape)
-        source_current = kv * passive.source_currents_a(volts[node])
-        return Grid(nodes.bus[nodes.live], self._on_grid[node], passive.element, admittance, source_current)
+        return Grid(nodes.bus[nodes.live], self._on_grid[node], passive.element, admittance, self.source_current(volts))
+
+    def source_current(self, volts: Complexes) -> Complexes:
+        amperes = self.circuit.passive.source_currents_a(volts[self.circuit.conductor_node])
+        return amperes / self.tables.conductors.base_a
 
     def nominal_kva(self, volts: Complexes) -> dict[str, Complexes]:
         """By class, for every port of it, dead or not."""
@@ -82,8 +87,20 @@ class Extraction:
             generators=records["generator"].generators(),
             pv_systems=records["pvsystem"].pv_systems(),
             storage=records["storage"].storage(),
-            capacitors=tuple(read_banks(native, grid, tables.elements, tables.buses, self._hertz)),
+            capacitors=self.banks(grid),
             regulators=read_regulators(native, grid, tables.elements, tables.conductors),
+        )
+
+    def banks(self, grid: Grid) -> tuple[Capacitor, ...]:
+        tables = self.tables
+        return tuple(
+            read_banks(self.engine.native, grid, tables.elements, tables.conductors, tables.buses, self._hertz)
+        )
+
+    def retapped(self, grid: Grid, unit: Regulator) -> Regulator:
+        tables = self.tables
+        return read_unit(
+            self.engine.native, grid, tables.elements, tables.conductors, unit.name, unit.winding, unit.controls
         )
 
     def is_port(self, group: Devices) -> Flags:

@@ -27,7 +27,7 @@ class Tables:
 def read_tables(circuit: Circuit, volts: Complexes, source_angle_deg: float) -> Tables:
     """`volts` is by node."""
     native, connections, bus = circuit.engine.native, circuit.connections, circuit.node_bus
-    live, fed = wiring.live_nodes(connections), circuit.fed
+    live, fed = wiring.live_nodes(connections), wiring.fed_nodes(connections)
     grid_node = np.where(live, np.cumsum(live) - 1, GROUND)
     on_grid = np.append(grid_node, GROUND)
     given_kv = native.bus_values("kVBase")

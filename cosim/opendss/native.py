@@ -137,6 +137,14 @@ class Batch:
         lib.Batch_Int32S(self._list, 1, b"Wdg", _SET, active, _WITHOUT_RECALCULATING)
         return found
 
+    def has_open_conductor(self) -> Flags:
+        """On the first terminal."""
+        return np.array([lib.Alt_CE_IsOpen(handle, 1, 0) for handle in self.handles], bool)
+
+    def set_open(self, terminal: int, conductor: int, is_open: bool) -> None:
+        for handle in self.handles:
+            (lib.Alt_CE_Open if is_open else lib.Alt_CE_Close)(handle, terminal, conductor)
+
     def open_conductors(self, row: int) -> list[tuple[int, int]]:
         """The (terminal, conductor) pairs of one element that are open, from 1."""
         handle = self.handles[row]
@@ -161,6 +169,10 @@ class Native:
         """Every object of a class, enabled or not, in the order of their making."""
         count = self.count(kind)
         return Batch(ffi.unpack(lib.Obj_GetListPointer(self._context, self._classes[kind]), count) if count else [])
+
+    def lacks(self, kind: str, name: str) -> bool:
+        """Whether `kind` is a class, and has no such object."""
+        return kind in self._classes and not lib.Obj_GetHandleByName(self._context, self._classes[kind], name.encode())
 
     def named(self, kind: str, names: list[str]) -> Batch:
         handles = [lib.Obj_GetHandleByName(self._context, self._classes[kind], name.encode()) for name in names]
@@ -194,6 +206,11 @@ class Native:
 
     def node_volts(self) -> Complexes:
         return np.asarray(_array("double", _bound(lib.ctx_Circuit_Get_AllBusVolts, self._context)).view(complex))
+
+    def is_singular(self) -> bool:
+        """The engine does not say so itself: it reports convergence, and leaves the voltages as they were."""
+        volts = ffi.new("double[]", 2 * self._dss.Circuit.NumNodes() + 2)
+        return bool(lib.ctx_YMatrix_SolveSystem(self._context, volts) != 1)
 
     def bus_values(self, what: str) -> Reals:
         """ "kVBase", "X" or "Y" of every bus."""

@@ -1,5 +1,6 @@
 """Things in a feeder that are modelled as OpenDSS has them, but that its author may not have meant."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,6 +18,13 @@ def feeder_warnings(circuit: Circuit, tables: Tables, volts: Complexes) -> Itera
     buses = tables.buses
     if not buses.energised.all():
         yield f"No source reaches these buses, so they are left out: {_some(buses.names, ~buses.energised)}."
+    names = [
+        *tables.elements.names[: circuit.passive.own_count],
+        *(n for group in circuit.devices.values() for n in group.names),
+    ]
+    if len(set(names)) < len(names):
+        doubled = np.array(list((counts := Counter(names)).values())) > 1
+        yield f"Several elements share each of these names, and a name reaches only one: {_some(list(counts), doubled)}."
     for kind in ("load", "generator", "pvsystem", "storage"):
         if len(circuit.devices[kind]):
             yield from _about_devices(circuit, tables, kind, volts)
@@ -38,10 +46,10 @@ def _about_bases(tables: Tables) -> Iterator[str]:
 def _about_devices(circuit: Circuit, tables: Tables, kind: str, volts: Complexes) -> Iterator[str]:
     group = circuit.devices[kind]
     m, on_live_bus = group.relative_voltage(volts), tables.buses.energised[group.bus(circuit.node_bus)]
-    loose = on_live_bus[group.device] & (circuit.floating[kind] | (m == 0))
+    loose = on_live_bus[group.device] & (circuit.floating[kind] | (m == 0)) & ~group.is_open[group.device]
     misrated = (m > 0) & ~loose & ((m > _MISRATED) | (m < 1 / _MISRATED))
     for ports, text in (
-        (loose, "These are on a node that no line or winding supplies, and cannot be dispatched there"),
+        (loose, "These have a phase with no supply or no return path, on which they cannot be dispatched"),
         (misrated, "These run far from their rated voltage, so check their kV and connection"),
     ):
         if ports.any():

@@ -67,6 +67,7 @@ class Passive:
         self._native = native
         self.batches = {kind: native.batch(kind).enabled() for kind in KINDS}
         own = Batch([handle for batch in self.batches.values() for handle in batch.handles])
+        self.own_count = len(own)
         self.batches |= {group.kind: group.batch for group in impedances}
         self.all = Batch([handle for batch in self.batches.values() for handle in batch.handles])
         self.kind = np.repeat(np.arange(len(self.batches)), [len(batch) for batch in self.batches.values()])
@@ -77,6 +78,13 @@ class Passive:
         self.element, place = spread(self.sizes)
         self.terminal, self.position = np.divmod(place, self.width[self.element])
         self.admittance_s = blocks(self.sizes, np.concatenate([own.admittances_s(), *(g.siemens for g in impedances)]))
+
+    def read_again(self, elements: Indices) -> None:
+        """Takes the present admittances of some elements. What is known of the wiring stays as it was."""
+        for element in elements.tolist():
+            size, start = self.sizes[element], self.admittance_s.indptr[self.first[element]]
+            by_column = Batch([self.all.handles[element]]).admittances_s()
+            self.admittance_s.data[start : start + size**2] = by_column.reshape(size, size).T.ravel()
 
     def of(self, *kinds: str) -> Flags:
         return np.array([kind in kinds for kind in self.batches])[self.kind]
@@ -93,8 +101,15 @@ class Passive:
         """Norton currents: what the admittance alone would draw, less what the engine says flows."""
         flowing = self._injecting.currents_a()
         norton = np.zeros(len(conductor_volts), complex)
-        norton[: len(flowing)] = self.admittance_s[: len(flowing)] @ conductor_volts - flowing
+        norton[: len(flowing)] = self._source_rows() @ conductor_volts[: len(flowing)] - flowing
         return norton
+
+    def _source_rows(self) -> Sparse:
+        count, whole = self.first[len(self._injecting)], self.admittance_s
+        end = whole.indptr[count]
+        return sparse.csr_array(
+            (whole.data[:end], whole.indices[:end], whole.indptr[: count + 1]), shape=(count, count)
+        )
 
     @cached_property
     def _injecting(self) -> Batch:
@@ -129,6 +144,8 @@ class Passive:
         minus = np.where(delta[row] & (phases > 1), (phase + 1) % np.maximum(phases, 3), far_end)
         # NormHkVA and EmergHkVA rate the first winding; the others are allowed the same overload.
         share = (kva / kv / kva[winding == 0][unit])[row] / np.where(phases > 1, phases / np.sqrt(3), 1)
+        # An autotransformer's common winding carries only part of its bus's current; the series one tells the loading.
+        share[self.of("autotrans")[element] & (winding[row] == 1)] = 0
         normal, emergency = (
             share * np.concatenate([self.batches[kind].reals(name) for kind in TRANSFORMERS])[unit[row]]
             for name in ("NormHkVA", "EmergHkVA")

@@ -29,14 +29,14 @@ def read_regulators(native: Native, grid: Grid, elements: Elements, conductors: 
             controls[name].append(f"regcontrol.{control.lower()}")
             tapped.setdefault(name, winding)
     return tuple(
-        _read(native, grid, elements, conductors, name, tapped[name], controls[name])
+        read_unit(native, grid, elements, conductors, name, tapped[name], controls[name])
         for name in sorted(tapped, key=elements.index.__getitem__)
     )
 
 
 def read_regulator(engine: Engine, feeder: Feeder, element: str) -> Regulator:
     """A transformer that no control names, such as "transformer.sub". Its second winding is the tapped one."""
-    return _read(engine.native, feeder.grid, feeder.elements, feeder.conductors, element, 2, ())
+    return read_unit(engine.native, feeder.grid, feeder.elements, feeder.conductors, element, 2, ())
 
 
 def read_tap(native: Native, element: str, winding: int) -> float:
@@ -44,7 +44,7 @@ def read_tap(native: Native, element: str, winding: int) -> float:
     return float(native.named(kind, [name]).real_arrays(native.property_number(kind, "Taps"))[winding - 1])
 
 
-def _read(
+def read_unit(
     native: Native,
     grid: Grid,
     elements: Elements,

@@ -4,38 +4,51 @@ The engine still parses every definition. Only the commands that name files or s
 a script from any computer runs, writes nothing beside itself, and an error has a file and a line.
 """
 
+import difflib
+import hashlib
+import os
 import re
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from dss_python_backend import ffi, lib
 
 from cosim.errors import InputError
-from cosim.opendss import paths
+from cosim.opendss import limits, paths, syntax
+from cosim.opendss.native import Native
 
 # These report, draw or write, and leave the circuit as it is.
-_SKIPPED = frozenset(
-    ["show", "plot", "export", "dump", "save", "help", "about", "panel", "fileedit", "formedit", "visualize", "top", "di_plot", "comparecases", "yearlycurves", "alignfile", "cvrtloadshapes", "distribute", "rephase", "vdiff", "uuids", "quit", "comhelp", "exportoverloads", "exportvviolations", "_showcontrolqueue", "addbusmarker", "clearbusmarkers", "connect", "disconnect", "giscoords", "wait"]
-)
+_SKIPPED = frozenset({
+    "show", "plot", "export", "dump", "save", "help", "about", "panel", "fileedit", "formedit", "visualize", "top",
+    "di_plot", "comparecases", "yearlycurves", "alignfile", "cvrtloadshapes", "distribute", "rephase", "vdiff", "uuids",
+    "quit", "comhelp", "exportoverloads", "exportvviolations", "_showcontrolqueue", "addbusmarker", "clearbusmarkers",
+    "connect", "disconnect", "giscoords", "wait",
+})  # fmt: skip
 _COORDINATES = frozenset({"buscoords", "latlongcoords"})
 _PARALLEL = frozenset({"newactor", "clone", "solveall", "abort"})
-_IGNORED_OPTIONS = frozenset({"editor", "recorder", "log", "querylog", "tracecontrol", "showexport", "casename"})
-_CONTROL_LIMIT = 485  # the engine's number for "Max Control Iterations Exceeded"
-_DEEPEST = 50
-
-_VALUE = r"""(?:"([^"]*)"?|'([^']*)'?|\(([^)]*)\)?|\[([^\]]*)\]?|\{([^}]*)\}?|([^\s,=!]+))"""
-_VERB = re.compile(r"""[\s,]*["']?([^\s,=!"']*)["']?\s*(=?)""")
-_ARGUMENT = re.compile(rf"[\s,]*(?:[\w%]+\s*=\s*)?{_VALUE}")
-_OPTION = re.compile(rf"([\w%]+)\s*=\s*{_VALUE}")
-_DATA_FILE = re.compile(
-    r"""(?<![\w%-])((?:pqcsv|csv|sng|dbl)(?:f|fi|fil|file)?|file)\s*=\s*"""
-    r"""(?:"([^"]*)"|'([^']*)'|\(([^)]*)\)|\[([^\]]*)\]|([^\s,)\]}"'!]+))""",
-    re.IGNORECASE,
+_IGNORED_OPTIONS = frozenset(
+    {
+        "editor",
+        "recorder",
+        "log",
+        "querylog",
+        "tracecontrol",
+        "showexport",
+        "casename",
+        "activeactor",
+        "cpu",
+        "parallel",
+    }
 )
-_MAY_NAME_FILE = re.compile(r"file|csv|sng|dbl", re.IGNORECASE)
-_COMMENT = re.compile(r"""((?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^!/]|/(?!/))*)""")
+_CONTROL_LIMIT = 485  # the engine's number for "Max Control Iterations Exceeded"
+_DUPLICATE = 266
+_TIME_MODES = (1, 2, 6)  # daily, yearly and duty
+_LONG_RUN = 2_000_000  # nodes times steps: a few seconds
+_MOST_REMARKS = 10
+_EDITS = frozenset({"edit", "enable", "disable", "open", "close", "select"})
+_DEFINITION = re.compile(r"new\s+(?![\s=])|~\s", re.IGNORECASE)
+
 _PLAIN_PATH = re.compile(r"[\w./\\:~-]+", re.ASCII)
 _REMEDIES = (
     ("unknown command", "Correct the command's spelling, or start the line with ! if it is a comment."),
@@ -43,34 +56,20 @@ _REMEDIES = (
     ("create a circuit", "Name the master file, the one with `New Circuit`, as the feeder."),
     ("no active circuit", "Name the master file, the one with `New Circuit`, as the feeder."),
     ("not found", "Define it before this line, or correct its name."),
-    ("duplicate", "Give the element another name, or use `Edit` to change the earlier one."),
     ("conversion", "Write a number there, with a point for the decimal mark."),
 )
-
-
-def _value(match: re.Match[str], first: int = 1) -> str:
-    return next((group for group in match.groups()[first - 1 :] if group is not None), "")
-
-
-def _commands(text: str) -> Iterator[tuple[int, str]]:
-    """The numbered lines that are outside comments."""
-    in_block = False
-    for number, line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
-        line = line.strip(" \t\x1a\ufeff\xa0")
-        if in_block or line.startswith("/*"):
-            in_block = "*/" not in line
-        elif line and not line.startswith(("!", "//")):
-            yield number, line
 
 
 class ScriptRunner:
     """Runs users' commands in one context, and remembers the files that they read."""
 
-    def __init__(self, dss: Any, scratch: Path, folder: Path) -> None:
+    def __init__(self, dss: Any, native: Native, scratch: Path, folder: Path) -> None:
         self.files: dict[Path, None] = {}
         self.warnings: list[str] = []
         self.folder = folder  # what relative paths start from
-        self._dss, self._scratch = dss, scratch
+        self.is_strict = False  # whether an edit of an element that does not exist is an error, or only a warning
+        self._dss, self._native, self._scratch = dss, native, scratch
+        self._bytes = self._redirects = self._remarks = 0
         self._context = dss._api_util.ctx
         self._error = lib.ctx_Error_Get_NumberPtr(self._context)
         executive = dss.Executive
@@ -81,50 +80,92 @@ class ScriptRunner:
 
     def run_file(self, path: Path, stay: bool = False) -> None:
         """As `Redirect`, or with `stay` as `Compile`, after which paths start from the file's folder."""
-        if path in self._open or len(self._open) >= _DEEPEST:
+        if path in self._open:
             raise InputError(f"{self._open[-1]}: it redirects back to {path.name}, for ever. Remove that Redirect.")
-        try:
-            text = paths.decode(path.read_bytes())
-        except OSError as error:
-            raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its rights.") from None
-        if text[:1000].rstrip("\0").count("\0") > 2:
-            raise InputError(f"{path}: this is not a text file. Name the feeder's master .dss script.")
+        text = self._read(path)
         self.files[path] = None
         before, self.folder = self.folder, path.parent
         self._open.append(path)
         try:
-            for number, line in _commands(text.replace("\0", " ")):
+            for number, line in syntax.commands(text):
                 self._run(line, path, number)
         finally:
             self._open.pop()
             if not stay:
                 self.folder = before
 
+    def _read(self, path: Path) -> str:
+        if not self._open:
+            self._bytes = self._redirects = 0
+        self._redirects += 1
+        if len(self._open) >= limits.MOST_NESTING or self._redirects > limits.MOST_REDIRECTS:
+            raise InputError(
+                f"{path}: scripts may redirect {limits.MOST_NESTING} deep and {limits.MOST_REDIRECTS:,} times at most. "
+                "Join some of the files."
+            )
+        try:
+            self._bytes += path.stat().st_size
+            if self._bytes > limits.MOST_SCRIPT_BYTES:
+                raise InputError(
+                    f"{path}: with this file the scripts pass {limits.MOST_SCRIPT_BYTES // 10**6} MB, the most that is "
+                    "read. Move load shapes to files of their own, or study a part of the network at a time."
+                )
+            text = paths.decode(path.read_bytes())
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its rights.") from None
+        if text[:1000].rstrip("\0").count("\0") > 2:
+            raise InputError(f"{path}: this is not a text file. Name the feeder's master .dss script.")
+        return text.replace("\0", " ")
+
     def run_text(self, text: str, where: str) -> None:
-        for _, line in _commands(text):
+        for _, line in syntax.commands(text):
             self._run(line, where, 0)
 
     def _run(self, line: str, source: Path | str, number: int) -> None:
         try:
-            if command := self._prepare(line):
+            if _DEFINITION.match(line):  # nearly every line of a large feeder
+                self._send(self._with_files(line))
+            elif command := self._prepare(line):
                 self._send(command)
         except _Refused as refusal:
             place = f"{source}, line {number}" if number else source
-            raise InputError(f"{place}: {refusal}\n    {line[:200]}") from None
+            if isinstance(refusal, _Doubled):
+                self._redefine(line, source, number)
+            elif self.is_strict or not isinstance(refusal, _Absent):
+                raise InputError(f"{place}: {refusal}\n    {line[:200]}") from None
+            if self._remarks < _MOST_REMARKS:
+                self._remarks += 1
+                self.warnings.append(f"{place}: {refusal}")
+
+    def _redefine(self, line: str, source: Path | str, number: int) -> None:
+        """As EPRI's OpenDSS does after its warning: the second definition edits the first."""
+        self._run("Edit " + line.split(maxsplit=1)[1], source, number)
 
     def _send(self, command: str) -> None:
         lib.ctx_Text_Set_Command(self._context, command.encode(errors="replace"))
         if code := self._error[0]:
             self._error[0] = 0
             message = ffi.string(lib.ctx_Error_Get_Description(self._context)).decode(errors="replace")
+            if code == _DUPLICATE:
+                raise _Doubled("this element is defined a second time, which edits the first. Rename it if it is new.")
             if code != _CONTROL_LIMIT:  # the base case is solved afterwards, with a higher limit
                 cause = " ".join(message.split()).rstrip(".")
                 remedy = next((text for sign, text in _REMEDIES if sign in cause.lower()), "Correct this line.")
                 raise _Refused(f"OpenDSS says: {cause}. {remedy}")
 
+    def _require(self, written: str) -> None:
+        """The engine would pass over the edit of an element that it lacks without a word."""
+        element = syntax.element_named(written)
+        if element and self._dss.Basic.NumCircuits() and self._native.lacks(*element):
+            kind, name = element
+            is_shown = self.is_strict or self._remarks < _MOST_REMARKS
+            close = is_shown and difflib.get_close_matches(name.lower(), self._native.batch(kind).names, n=1)
+            remedy = f"Did you mean {kind}.{close[0]}?" if close else "Define it first, or correct its name."
+            raise _Absent(f"there is no {written}, so this line does nothing. {remedy}")
+
     def _prepare(self, line: str) -> str:
         """What the engine is to be given for a line, if anything."""
-        head = _VERB.match(line)
+        head = syntax.VERB.match(line)
         assert head
         verb, rest = "" if head[2] else self._verb(head[1]), line[head.end() :]
         if verb in _SKIPPED:
@@ -133,6 +174,10 @@ class ScriptRunner:
             raise _Refused("DOScmd would run a shell command, which is not allowed. Remove the line.")
         if verb in _PARALLEL:
             raise _Refused("parallel actors are not supported. Name a script that builds one circuit.")
+        if head[2]:  # Load.a.kW=1
+            self._require(head[1].rpartition(".")[0])
+        elif verb in _EDITS and (target := syntax.ARGUMENT.match(rest)):
+            self._require(syntax.value(target))
         if verb in ("redirect", "compile"):
             self.run_file(self._find(self._argument(rest), ".dss"), stay=verb == "compile")
         elif verb == "cd":
@@ -140,30 +185,42 @@ class ScriptRunner:
         elif verb in _COORDINATES:
             self._coordinates(verb, self._argument(rest))
         elif verb in ("set", "solve"):
-            options = self._with_files(_OPTION.sub(self._option, _uncommented(rest)))
-            return f"{verb} {options}" if options.strip() or verb == "solve" else ""
+            options = self._with_files(syntax.OPTION.sub(self._option, syntax.uncommented(rest)))
+            if options.strip():
+                self._send(f"Set {options}")
+            return "Solve" if verb == "solve" and not self._is_long_run() else ""
         else:
             return self._with_files(line)
         return ""
 
+    def _is_long_run(self) -> bool:
+        """Whether a feeder's own Solve would step through time at length, and leave nothing that a snapshot keeps."""
+        if self.is_strict or not self._dss.Basic.NumCircuits() or self._native.count("storage"):
+            return False
+        solution = self._dss.Solution
+        if solution.Mode() not in _TIME_MODES or solution.Number() * self._dss.Circuit.NumNodes() < _LONG_RUN:
+            return False
+        self.warnings.append(f"The script's own run of {solution.Number():,} time steps was skipped.")
+        return True
+
     def _verb(self, word: str) -> str:
         if word not in self._verbs:
-            self._verbs[word] = _expand(self._substitute(word), self._known)
+            self._verbs[word] = syntax.expand(self._substitute(word), self._known)
         return self._verbs[word]
 
     def _option(self, match: re.Match[str]) -> str:
-        name = _expand(match[1], self._options)
+        name = syntax.expand(match[1], self._options)
         if name == "datapath":
-            self._move(_value(match, 2))
+            self._move(syntax.value(match, 2))
         return "" if name == "datapath" or name in _IGNORED_OPTIONS else match[0]
 
     def _argument(self, rest: str) -> str:
-        match = _ARGUMENT.match(rest)
-        if not match or not _value(match).strip():
+        match = syntax.ARGUMENT.match(rest)
+        if not match or not syntax.value(match).strip():
             raise _Refused("the command names no file. Add the file's name.")
         # An unquoted name with spaces is a slip that is safe to forgive when the whole of it exists.
-        whole = _uncommented(rest).strip()
-        return whole if " " in whole and match[6] and paths.locate(self.folder, whole) else _value(match)
+        whole = syntax.uncommented(rest).strip()
+        return whole if " " in whole and match[6] and paths.locate(self.folder, whole) else syntax.value(match)
 
     def _substitute(self, written: str) -> str:
         """The value of a script variable, which ends at a point or a caret."""
@@ -195,21 +252,25 @@ class ScriptRunner:
             self.warnings.append(f"The bus coordinates were not read: {refusal}")
 
     def _with_files(self, line: str) -> str:
-        if not _MAY_NAME_FILE.search(line):
+        if not syntax.may_name_file(line):
             return line
 
         def absolute(match: re.Match[str]) -> str:
             is_text = not match[1].lower().startswith(("sng", "dbl"))
-            path = self._readable(self._find(_value(match, 2)), is_text)
+            path = self._readable(self._find(syntax.value(match, 2)), is_text)
             return f"{match[1]}={path}" if _PLAIN_PATH.fullmatch(path) else f'{match[1]}="{path}"'
 
-        return _DATA_FILE.sub(absolute, _uncommented(line))
+        return syntax.DATA_FILE.sub(absolute, syntax.uncommented(line))
 
     def _readable(self, path: Path, text: bool) -> str:
         """The file itself, or a copy where the engine would stumble on its path or its encoding."""
         self.files[path] = None
-        copy = self._scratch / f"input{list(self.files).index(path)}"
+        copy = self._scratch / f"input-{hashlib.sha256(os.fsencode(path)).hexdigest()[:16]}"
         try:
+            if path.stat().st_size > limits.MOST_DATA_BYTES:
+                raise _Refused(
+                    f"{path} is over {limits.MOST_DATA_BYTES // 10**9} GB, the most that is read. Shorten it."
+                )
             with path.open("rb") as file:
                 head = file.read(4)
             if text and (not head.isascii() or 0 in head):
@@ -227,12 +288,9 @@ class _Refused(Exception):
     """A line's cause and remedy, before its place is known."""
 
 
-def _uncommented(line: str) -> str:
-    match = _COMMENT.match(line)
-    return match[1] if match and ("!" in line or "//" in line) else line
+class _Absent(_Refused):
+    """The line edits an element that does not exist."""
 
 
-def _expand(word: str, known: list[str]) -> str:
-    """The engine takes an abbreviation to mean the first name that starts with it."""
-    word = word.lower()
-    return word if word in known or not word else next((name for name in known if name.startswith(word)), word)
+class _Doubled(_Refused):
+    """The line defines an element again."""

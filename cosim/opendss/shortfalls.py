@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosim.arrays import Complexes, Flags
+from cosim.network.grid import Grid
+from cosim.network.ports import Ports
+from cosim.network.powerflow import port_power
 from cosim.opendss import device_laws
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.devices import Devices, Loads, Machines
@@ -14,14 +17,17 @@ _POWER_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatch
 _PRESENT_POWER = "it is taken at its present power."
 _HIGHEST_CUTOFF_PU = 0.85  # the engine's curve is a step to 1e-13 from 0.03 pu away
 _AGREES = 1e-6
+_ROUNDING = 1e-14
 
 
-def not_modelled(circuit: Circuit, nominal_kva: dict[str, Complexes], volts: Complexes) -> tuple[str, ...]:
-    """One sentence for an element: the first reason found."""
+def not_modelled(
+    circuit: Circuit, nominal_kva: dict[str, Complexes], volts: Complexes, unexplained: list[str]
+) -> tuple[str, ...]:
+    """One sentence for an element: the first reason found. `unexplained` names the nodes that are out of balance."""
     found: dict[str, str] = {}
     for kind, group in circuit.devices.items():
         for chosen, reason in _device_reasons(group, circuit.floating[kind], nominal_kva[kind], volts):
-            for device in np.flatnonzero(chosen):
+            for device in np.flatnonzero(chosen & ~group.is_open):
                 found.setdefault(group.names[device], reason)
     for kind in CONVERTERS:
         names = circuit.passive.batches[kind].names
@@ -31,7 +37,24 @@ def not_modelled(circuit: Circuit, nominal_kva: dict[str, Complexes], volts: Com
     for kind in () if circuit.engine.controls_are_off else _POWER_CONTROLS:
         names = circuit.engine.native.batch(kind).enabled().names
         found |= {f"{kind}.{name}": "is not followed: what it controls keeps its base-case output." for name in names}
+    if unexplained:
+        found[f"node.{unexplained[0]}"] = f"is one of {len(unexplained)} where the model's currents are not OpenDSS's."
     return tuple(f"{name.lower()} {reason}" for name, reason in found.items())
+
+
+def unbalanced_nodes(grid: Grid, ports: Ports, v_pu: Complexes) -> Flags:
+    """Where the model's currents do not add up at OpenDSS's voltages, by more than rounding explains."""
+    padded, count = np.append(v_pu, 0), grid.node_count
+    u_pu = padded[ports.plus] - padded[ports.minus]
+    drawn = port_power(ports, ports.nominal_kva, u_pu)[0].conj() * u_pu / np.maximum(np.abs(u_pu) ** 2, 1e-30)
+    leaving, through = np.zeros(count + 1, complex), np.ones(count + 1)
+    for ends, sign in ((ports.plus, 1), (ports.minus, -1)):
+        np.add.at(leaving, ends, sign * drawn)
+        np.add.at(through, ends, np.abs(drawn))
+    mismatch = grid.nodal_admittance @ v_pu - grid.nodal_source_current + leaving[:-1]
+    return np.asarray(
+        np.abs(mismatch) > _AGREES * through[:-1] + _ROUNDING * np.abs(grid.nodal_admittance.diagonal()).max()
+    )
 
 
 def _device_reasons(
@@ -47,13 +70,13 @@ def _device_reasons(
     is_impedance = (group.model == device_laws.CONSTANT_Z)[group.device] | (m < group.p_law.edges[:, 0] / 2)
     yield (
         _any_port(group, floating & ~is_impedance),
-        "has a conductor that no line or winding holds: it is taken as its present impedance.",
+        "has no return path through lines and windings: it is taken as its present impedance.",
     )
     yield _differs(group, nominal_kva, volts), "draws a current in OpenDSS that its model here does not give."
 
 
 def _known_reasons(group: Devices) -> Iterator[tuple[Flags, str]]:
-    batch, model = group.batch, group.model
+    model = group.model
     if isinstance(group, Machines):
         yield np.ones(len(group), bool), f"has no law here: {_PRESENT_POWER}"
     elif isinstance(group, Loads):
@@ -61,15 +84,11 @@ def _known_reasons(group: Devices) -> Iterator[tuple[Flags, str]]:
     elif group.kind == "generator":
         yield model == 3, f"holds its voltage (model 3): {_PRESENT_POWER}"
         yield model == 6, f"has a user-written model: {_PRESENT_POWER}"
-        yield (model == 7) & _is_balanced(group), "balances its currents: it is taken to balance its power."
     else:
         yield model == 3, f"has a user-written model: {_PRESENT_POWER}"
-        yield batch.flags("ControlMode"), f"forms the grid (ControlMode=GFM): {_PRESENT_POWER}"
-        yield (model == 1) & _is_balanced(group), "balances its currents: it is taken to balance its power."
-
-
-def _is_balanced(group: Devices) -> Flags:
-    return np.asarray(group.batch.flags("Balanced") & (group.phases == 3))
+        yield group.forms_grid, f"forms the grid (ControlMode=GFM): {_PRESENT_POWER}"
+    if not isinstance(group, Machines):
+        yield group.balances_currents, "balances its currents: each phase is taken at its present power."
 
 
 def _any_port(group: Devices, chosen: Flags) -> Flags:
@@ -77,11 +96,11 @@ def _any_port(group: Devices, chosen: Flags) -> Flags:
 
 
 def _differs(group: Devices, nominal_kva: Complexes, volts: Complexes) -> Flags:
-    """The last line of defence: each conductor's current against the engine's."""
+    """Each conductor's current against the engine's."""
     through = group.admittance_s(nominal_kva, volts) * (volts[group.plus] - volts[group.minus])
     ours = np.zeros(len(group.node) + 1, complex)
     np.add.at(ours, group.plus_conductor, through)
     np.subtract.at(ours, group.minus_conductor, through)
-    error = np.abs(ours[:-1] - group.batch.currents_a()) * np.abs(volts[group.node]) / 1e3
+    error = np.abs(ours[:-1] - group.currents_a()) * np.abs(volts[group.node]) / 1e3
     size_kva = np.bincount(group.device, np.abs(nominal_kva), len(group))
     return np.asarray(np.maximum.reduceat(error, group.first[:-1]) > _AGREES * (size_kva + 1))
