@@ -159,11 +159,12 @@ def _from_normal_region(model: Model, start: Boxes, guess: Boxes, centre: Point)
     grown = _grow(linear, boxes, known)
     if grown is None:
         raise NoBoxesError("the currents through the taps cannot be bounded")
-    enclosure = contract(linear, grown, enough=0.01)
+    enclosure = contract(linear, grown, enough=0.03)
+    worthwhile = 0.7 if linear.reach.far else 0.85  # on a large feeder another linearisation is dear
     for _ in range(_MOST_ROUNDS):
         width = enclosure.residue.radius.sum()
-        enclosure = recentre(enclosure.linear, enclosure.boxes, enough=0.01)
-        if enclosure.residue.radius.sum() > 0.97 * width:
+        enclosure = recentre(enclosure.linear, enclosure.boxes, enough=0.03)
+        if enclosure.residue.radius.sum() > worthwhile * width:
             break
     return enclosure
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosim.arrays import Reals
 from cosim.convex.certificate import Certificate, certify
 from cosim.convex.interior import solve_interior
 from cosim.network.powerflow import PowerFlowError
@@ -39,11 +40,11 @@ class Search:
         self.model, self.best, self.effort = relaxation.enclosure.linear.model, best, effort
         self.started = time.perf_counter()
         self.deadline = self.started + effort.time_limit_s
-        self.closed, self.solves = np.inf, 0
+        self.closed, self.solves, self.ruled_out = np.inf, 0, 0
         self.tightest = relaxation.enclosure  # the last boxes from before any branching
         self._tickets = itertools.count()
         self._waiting: list[tuple[float, int, _Solved | Boxes]] = []
-        self._branched, self._logged = False, -np.inf
+        self._branched, self._logged, self._refining_s = False, -np.inf, 0.0
         self._wait(max(certificate.bound, _plain_bound(self.model.problem)), _Solved(relaxation, certificate))
         self.steps = [self._step("propagation")]
 
@@ -71,19 +72,30 @@ class Search:
             try:
                 self._work_on(part, bound, cutoff)
             except EmptyBoxError:
-                pass
+                self.ruled_out += 1
             except PowerFlowError:
                 self.closed = min(self.closed, bound)
             self.closed = min(self.closed, cutoff)
             self._record()
+            if self._stalled():
+                log.info("Tightening has stalled")
+                return
+
+    def _stalled(self) -> bool:
+        """Whether a quarter of the time has ruled nothing out and has hardly moved the bound."""
+        first, last = self.steps[0], self.steps[-1]
+        if self.ruled_out or self.solves < 4 or last.seconds < self.effort.time_limit_s / 4:
+            return False
+        gap = self.objective - first.lower_bound if np.isfinite(self.objective) else abs(first.lower_bound)
+        return last.lower_bound - first.lower_bound < 0.01 * gap
 
     def _work_on(self, part: _Solved | Boxes, bound: float, cutoff: float) -> None:
         if isinstance(part, Boxes):
             self._solve(recentre(self.tightest.linear, part), bound)
             return
         before, x = part.relaxation.enclosure, part.relaxation.point(part.certificate.z).x
-        if self.solves and (np.isinf(self.objective) or self.solves & (self.solves - 1) == 0):
-            self._offer(find_dispatch(self.model, x))
+        if self._worth_a_new_start():
+            self._start_from(x)
         after = tighten(before, part.certificate, cutoff, self.deadline)
         if not self._branched:
             self.tightest = after
@@ -96,15 +108,23 @@ class Search:
         if not halves:
             self.closed = min(self.closed, bound)
 
+    def _worth_a_new_start(self) -> bool:
+        """Whether to look for a better dispatch from this part's optimum. That gets a fifth of the time at most."""
+        return (self._branched or np.isinf(self.objective)) and self._refining_s < (time.perf_counter() - self.started) / 5
+
     def _solve(self, enclosure: Enclosure, bound: float) -> None:
         self.solves += 1
         relaxation = relax(enclosure, 1)
         solution = solve_interior(relaxation.program, self.deadline - time.perf_counter())
         certificate = certify(relaxation.program, solution)
+        self.ruled_out += certificate.bound >= self.target
         if certificate.bound < np.inf:
             self._wait(max(bound, certificate.bound), _Solved(relaxation, certificate))
 
-    def _offer(self, found: Refined | None) -> None:
+    def _start_from(self, x: Reals) -> None:
+        started = time.perf_counter()
+        found = find_dispatch(self.model, x)
+        self._refining_s += time.perf_counter() - started
         if found and (self.best is None or found.rank < self.best.rank):
             self.best = found
 
