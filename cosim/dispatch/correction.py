@@ -4,25 +4,40 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.arrays import Complexes, Reals
+from cosim.arrays import Complexes, Flags, Reals
 from cosim.dispatch.binding import Binding
+from cosim.dispatch.limits import Check
 from cosim.dispatch.reading import Reading
 from cosim.opf.problem import Limit, MagnitudeLimit, Problem, RatioLimit
+
+_TELLING = 0.1  # per unit; the error of a smaller phasor says little of its error at the limit
 
 
 def corrected_problem(binding: Binding, model_v_pu: Complexes, reading: Reading) -> Problem:
     """`model_v_pu` and `reading` are of one dispatch. Near it, the new limits hold in the model when OpenDSS's do."""
-    limits = tuple(_shifted(check.limit, model_v_pu, check.measure(reading)) for check in binding.checks)
+    limits = tuple(_shifted(check, model_v_pu, check.measure(reading)) for check in binding.checks)
     return replace(binding.problem, limits=limits)
 
 
-def _shifted(limit: Limit, v_pu: Complexes, measured: Reals) -> Limit:
+def _shifted(check: Check, v_pu: Complexes, measured: Reals) -> Limit:
+    limit = check.limit
     if isinstance(limit, MagnitudeLimit):
         modelled = np.diff(limit.phasors.matrix.indptr) > 0
-        error = np.where(modelled, measured - np.abs(limit.phasors.at(v_pu)), 0.0)
-        return replace(limit, low=np.where(limit.low > 0, limit.low - error, 0.0), high=limit.high - error)
+        true, model = _with_stand_ins(check, measured, modelled), np.abs(limit.phasors.at(v_pu))
+        share = np.divide(model, true, out=np.ones(len(true)), where=modelled & (true > _TELLING))
+        return replace(limit, low=limit.low * share, high=limit.high * share)
     if isinstance(limit, RatioLimit):
         error = measured - np.abs(limit.numerator.at(v_pu) / limit.denominator.at(v_pu))
         return replace(limit, high=np.maximum(limit.high - error, 0.0))
     error_kw = float(measured[0] - np.vdot(limit.currents.at(v_pu), limit.voltages.at(v_pu)).real)
     return replace(limit, low_kw=limit.low_kw - error_kw, high_kw=limit.high_kw - error_kw)
+
+
+def _with_stand_ins(check: Check, measured: Reals, modelled: Flags) -> Reals:
+    """A winding whose current the problem cannot state is held by way of the other winding of its phase."""
+    if modelled.all():
+        return measured
+    worst: dict[tuple[str, str], float] = {}
+    for row in np.flatnonzero(~modelled).tolist():
+        worst[check.label(row)] = max(worst.get(check.label(row), 0.0), measured[row])
+    return np.array([max(value, worst.get(check.label(row), 0.0)) for row, value in enumerate(measured)])

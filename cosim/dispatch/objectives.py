@@ -30,6 +30,7 @@ class Goal:
     unit: str
     state: Callable[[Draft, Watch, Terms], Objective]
     measure: Callable[[Reading, Terms], float]
+    resolution: float = 1e-3  # a difference that rounding alone may cause
 
 
 def phasors(matrix: Sparse, offset: Complexes | None = None) -> Phasors:
@@ -113,9 +114,9 @@ def _curtailment(draft: Draft, watch: Watch, terms: Terms) -> Objective:
 
 
 GOALS = {
-    "voltage_phasor": Goal("pu²", _voltage_phasor, _measured_voltage_phasor),
-    "voltage": Goal("pu²", _voltage, _measured_voltage),
-    "unbalance": Goal("pu²", _unbalance, _measured_unbalance),
+    "voltage_phasor": Goal("pu²", _voltage_phasor, _measured_voltage_phasor, 1e-8),
+    "voltage": Goal("pu²", _voltage, _measured_voltage, 1e-8),
+    "unbalance": Goal("pu²", _unbalance, _measured_unbalance, 1e-8),
     "losses": Goal("kW", _losses, lambda reading, terms: reading.state.losses_kw),
     "import": Goal("kW", _import, lambda reading, terms: reading.state.import_kw),
     "cost": Goal("per hour", _cost, _measured_cost),

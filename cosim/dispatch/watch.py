@@ -16,6 +16,7 @@ from cosim.network.powerflow import no_load_voltages
 from cosim.study import Problems, Study, match_names
 from cosim.study.schema import where
 
+_USUALLY_RATED = ("line.", "transformer.", "autotrans.")
 _ROTATION = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
 
 
@@ -78,10 +79,11 @@ def watch_of(study: Study, feeder: Feeder, resources: tuple[Resource, ...], prob
     rating_a = feeder.conductors.normal_a if study.thermal.rating == "normal" else feeder.conductors.emergency_a
     rated = np.logical_or.reduceat(np.isfinite(rating_a), feeder.elements.first_conductor[:-1])
     unmeasured = np.setdiff1d(buses, measured.bus) if isinstance(study.voltage.buses, tuple) else ()
-    unrated = np.flatnonzero(limited & ~rated)
+    unrated = [feeder.elements.names[element] for element in np.flatnonzero(limited & ~rated)]
+    unrated = [name for name in unrated if name.startswith(_USUALLY_RATED) or name in study.thermal.elements]
     warnings = (
         *listed("No voltage is measured at", [feeder.buses.names[bus] for bus in unmeasured]),
-        *listed("There is no rating, so no limit, on", [feeder.elements.names[element] for element in unrated]),
+        *listed("There is no rating, so no limit, on", unrated),
     )
     return Watch(feeder, measured, rating_a, limited & rated, warnings)
 

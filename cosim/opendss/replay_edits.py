@@ -9,7 +9,7 @@ from cosim.errors import InputError
 
 _PLAIN = re.compile(r"[\w.\-]+")
 _QUOTES = ('""', "''", "()", "[]", "{}")
-_LOAD_SIZES = ("kw", "kvar", "kva", "xfkva", "allocationfactor", "kwh", "kwhdays", "cfactor", "pf")
+_LOAD_SIZES = ("kw", "kvar", "kva", "xfkva", "allocationfactor", "kwh", "kwhdays", "cfactor")
 # Far enough from 1 pu that a generator never turns into an impedance.
 _CONSTANT_POWER = "model=1 status=fixed vminpu=0.02 vmaxpu=10"
 
@@ -62,10 +62,10 @@ class Demand:
     element: str
     p_kw: float
     q_kvar: float
-    growth: float = 1.0  # the one factor that OpenDSS still applies
+    scale: tuple[float, float] = (1.0, 1.0)  # what OpenDSS still multiplies its kW and its kvar by
 
     def commands(self, exists: bool = False) -> list[str]:
-        power = f"kw={number(self.p_kw / self.growth)} kvar={number(self.q_kvar / self.growth)}"
+        power = f"kw={number(self.p_kw / self.scale[0])} kvar={number(self.q_kvar / self.scale[1])}"
         return [f"Edit {quoted(self.element)} status=fixed {power}"]
 
     def undo(self, dss: Any) -> list[str]:
@@ -75,9 +75,12 @@ class Demand:
         sizes = {key: defined[key] for key in _LOAD_SIZES if key in defined}
         if not sizes.keys() & {"kw", "kva", "xfkva", "kwh"}:
             sizes = {"kw": dss.Loads.kW(), **sizes}
-        if "kvar" not in sizes:
-            sizes["pf"] = dss.Loads.PF()
         settings = " ".join(f"{key}={number(value)}" for key, value in sizes.items())
+        if allocated_kva := sizes.get("xfkva", 0) * dss.Loads.AllocationFactor():
+            # Its kW came from the power factor in force when it was allocated, which may not be its last.
+            settings = f"pf={number(dss.Loads.kW() / allocated_kva)} {settings}"
+        if "kvar" not in sizes:
+            settings += f" pf={number(dss.Loads.PF())}"
         return [f"Edit {quoted(self.element)} status={dss.Properties.Value('status')} {settings}"]
 
 

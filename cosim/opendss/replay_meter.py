@@ -1,24 +1,26 @@
 """What a replay reads from the solved circuit, besides its voltages."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from cosim.arrays import Complexes, Reals
-from cosim.network.equipment import Regulator
-from cosim.network.feeder import Feeder, State
+from cosim.network.equipment import Load, Regulator
+from cosim.network.feeder import Elements, Feeder, State
 from cosim.network.ports import across
 from cosim.network.powerflow import port_power
+from cosim.opendss.device_laws import FIXED_Q, FIXED_X
 from cosim.opendss.engine import Engine
 from cosim.opendss.extract import extract_feeder
 from cosim.opendss.native import Batch
 from cosim.opendss.state import read_state
 
 _MARK = "cosim_mark"
+_POWER_FLOW = 1
 
 
 def _batch(engine: Engine, elements: Sequence[str]) -> Batch:
@@ -27,12 +29,23 @@ def _batch(engine: Engine, elements: Sequence[str]) -> Batch:
     return Batch([handle for group in groups for handle in group.handles])
 
 
+def _grid_batch(engine: Engine, elements: Elements) -> Batch:
+    """Whole classes at a time, which is much quicker than by name."""
+    handles: list[Any] = []
+    for kind, count in Counter(elements.kinds).items():
+        batch = engine.native.batch(kind).enabled()
+        if len(batch) != count:
+            batch = _batch(engine, elements.names[len(handles) : len(handles) + count])
+        handles += batch.handles
+    return Batch(handles)
+
+
 class Meter:
     """Reads one engine in the order of a feeder. Any instant of that feeder will do."""
 
     def __init__(self, engine: Engine, feeder: Feeder) -> None:
         self.engine, self.feeder = engine, feeder
-        self._elements = _batch(engine, feeder.elements.names)
+        self._elements = _grid_batch(engine, feeder.elements)
 
     def state(self) -> State:
         return read_state(self.engine, self.feeder)
@@ -74,16 +87,21 @@ def open_conductors(engine: Engine, element: str) -> set[tuple[int, int]]:
     return set(_batch(engine, [element]).open_conductors(0))
 
 
-def growth_factor(engine: Engine, load: str, nominal_kw: float) -> float:
-    """What `Set Year` multiplies a load by, even once its status is fixed."""
-    dss = engine.dss
-    if not dss.Solution.Year():
-        return 1.0
-    dss.Loads.Name(load.partition(".")[2])
-    ungrown_kw = dss.Loads.kW() * (dss.Solution.LoadMult() if dss.Loads.Status() == 0 else 1.0)
-    if engine.in_snapshot_mode and ungrown_kw and nominal_kw:
-        return float(nominal_kw / ungrown_kw)
-    return float((1 + dss.Solution.PctGrowth() / 100) ** (dss.Solution.Year() - 1))
+def demand_scales(engine: Engine, loads: Sequence[Load], nominal_kw: Reals) -> list[tuple[float, float]]:
+    """What each load's kW and kvar are multiplied by, even once its status is fixed: its growth and its live phases."""
+    batch, solution = _batch(engine, [load.name for load in loads]), engine.dss.Solution
+    live = np.array([len(load.ports) for load in loads]) / batch.counts("NumPhases")
+    growth = np.full(len(loads), (1 + solution.PctGrowth() / 100) ** max(solution.Year() - 1, 0))
+    if solution.Year() and engine.in_snapshot_mode:  # this way, a growth shape counts too
+        ungrown_kw = live * batch.reals("kW") * np.where(batch.integers("Status") == 0, solution.LoadMult(), 1.0)
+        np.divide(nominal_kw, ungrown_kw, out=growth, where=(ungrown_kw != 0) & (nominal_kw != 0))
+    vars_grow = ~np.isin(batch.integers("Model"), (FIXED_Q, FIXED_X))
+    return list(zip((live * growth).tolist(), (live * np.where(vars_grow, growth, 1.0)).tolist(), strict=True))
+
+
+def holds_constant_power(engine: Engine) -> bool:
+    """Not under `Set LoadModel=Admittance`."""
+    return bool(engine.dss.Solution.LoadModel() == _POWER_FLOW)
 
 
 @dataclass(frozen=True)

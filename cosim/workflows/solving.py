@@ -72,18 +72,19 @@ def solve(
     _log.info("Replaying in OpenDSS")
     wanted = outcome.relaxed is not None and (replay_relaxed or not options.refine) and outcome.status != "infeasible"
     relaxed = _replay(bench, outcome.relaxed.x) if outcome.relaxed and wanted else None
-    error_pu, warnings = base_error_pu, []
+    error_pu, mismatch, warnings = base_error_pu, None, []
     if options.refine:
         frozen = _replay(bench, outcome.x) if outcome.x is not None else None
         if frozen is not None:
             error_pu = max(error_pu, _error_at_dispatch(bench.binding.feeder, outcome, frozen))
+            mismatch = _objective_mismatch(bench, outcome, frozen)
             frozen = _corrected(bench, solver, outcome, frozen)
         if unchanged := _base_if_better(bench, frozen):
             frozen = unchanged
             warnings.append("No dispatch was found that beats the base case in OpenDSS, so the setpoints repeat it.")
     else:
         frozen = relaxed
-    doubt = _doubt(bench, outcome, frozen, error_pu)
+    doubt = _doubt(bench, outcome, frozen, error_pu) or mismatch
     bound = _bound(outcome, frozen, doubt)
     status, reason = _status(bench, options, outcome, frozen, bound, doubt)
     why_unbounded = None if bound is not None else doubt or outcome.reason or reason
@@ -123,6 +124,15 @@ def _error_at_dispatch(feeder: Feeder, outcome: Outcome, frozen: Case) -> float:
     """On the phases alone: the star point of a bank that is off floats, and has no voltage to agree on."""
     phases = feeder.buses.phases[feeder.buses.phases != GROUND]
     return float(np.abs(outcome.v_pu - frozen.reading.state.v_pu)[phases].max()) if outcome.v_pu is not None else 0.0
+
+
+def _objective_mismatch(bench: Bench, outcome: Outcome, frozen: Case) -> str | None:
+    """A bound on the model's objective says nothing of OpenDSS's unless the two agree at the dispatch."""
+    difference = abs((outcome.objective or 0.0) - frozen.objective)
+    scale = max(abs(frozen.objective), abs(bench.base.objective))
+    if difference <= max(_NOISE_PERCENT / 100 * scale, bench.binding.goal.resolution):
+        return None
+    return f"the model's objective differs from OpenDSS's by {difference:.2g} {bench.binding.goal.unit}"
 
 
 def _corrected(bench: Bench, solver: Solver, outcome: Outcome, frozen: Case) -> Case:

@@ -67,6 +67,13 @@ def test_a_regulator_with_free_taps_keeps_its_rating(tmp_path):
     assert max(plain.amperes(f"transformer.r{phase}").max() for phase in "abc") == pytest.approx(125, rel=2e-6)
 
 
+def test_a_tapped_winding_that_feeds_a_load_directly_keeps_its_rating(tmp_path):
+    keys = {"regulator": [{"name": "shop", "taps": [-1, 1]}], "thermal": {"elements": "transformer.shop"}}
+    study = write_study(tmp_path, minimize="curtailment", generator=[BIG | {"bus": "shop", "p_kw": [0, 1500]}], **keys)
+    plain = Plain(study, quick_run(study).script)
+    assert (plain.amperes("transformer.shop") / SHOP_WINDINGS_A).max() == pytest.approx(1, abs=1e-4)
+
+
 def test_an_inverter_keeps_within_its_kva(tmp_path):
     study = write_study(tmp_path, generator=[DG | {"kva": 700}])
     assert abs(Plain(study, quick_run(study).script).drawn_kva("generator.dg")) == pytest.approx(700, abs=1e-3)

@@ -30,12 +30,16 @@ KINDS = {
     "own storage": {"commands": [OWN_STORAGE], "storage": [{"name": "cell"}]},
     "loads": {"commands": ["Set LoadMult=0.8"], "demand_response": [{"load": "*", "max_reduction": 0.3}]},
     "grown loads": {
-        "commands": ["Set %Growth=3", "Set Year=4"],
+        "commands": ["Edit Load.endc model=6", "Set %Growth=3", "Set Year=4"],
         "demand_response": [{"load": "end?", "max_reduction": 1, "keep_power_factor": True}],
     },
     "fixed-var loads": {
         "commands": ["Edit Load.mid model=6", "Edit Load.spur model=7", "Set LoadMult=0.7"],
         "demand_response": [{"load": ["mid", "spur"], "max_reduction": 0.5}],
+    },
+    "allocated loads": {
+        "commands": ["Edit Load.shop xfkva=500 allocationfactor=0.6 pf=0.92", "Edit Load.spur kva=200 pf=-0.9"],
+        "demand_response": [{"load": "s*", "max_reduction": 0.5}],
     },
     "var source": {"commands": CONTROLS, "capacitor": [{"name": "bank", "mode": "continuous"}]},
     "delta var source": {

@@ -10,8 +10,10 @@ from pydantic import ValidationError
 from cosim import study
 from cosim.dispatch.resources import capacitor, demand_response, generator, pv, regulator, storage
 from cosim.dispatch.resources.base import Named, Resource, Site, bare_name
+from cosim.dispatch.resources.injector import Injector
 from cosim.errors import InputError
 from cosim.network.equipment import Equipment
+from cosim.opendss.replay_meter import holds_constant_power
 from cosim.study import Problems
 from cosim.study.schema import where
 
@@ -62,7 +64,7 @@ def find_resources(site: Site, problems: Problems) -> tuple[Resource, ...]:
         for count, entry in enumerate(getattr(site.study, kind.key), 1):
             place = where(site.study, f"{kind.key}[{count}]")
             with problems.gather():
-                for resource in kind.find(entry, site, place):
+                for resource in _found(kind, entry, site, place):
                     if resource.name in found:
                         other = f"{kind.key}[{entry_of[resource.name]}]"
                         raise InputError(f"{place}: {resource.name} is also in {other}. Leave it in one entry.")
@@ -79,7 +81,7 @@ def own_resource(site: Site, name: str) -> Resource | None:
     if kind is None or not bare or any(letter in bare for letter in "*?["):
         return None
     try:
-        found = list(kind.find(kind.entry(bare), site, ""))
+        found = _found(kind, kind.entry(bare), site, "")
     except (InputError, ValidationError):
         return None
     return found[0].unbound() if len(found) == 1 else None
@@ -89,12 +91,22 @@ def own_names(site: Site) -> list[str]:
     return [f"{kind.prefix}.{bare_name(record.name)}" for kind in KINDS for record in kind.own(site.feeder.equipment)]
 
 
+def _found(kind: Kind, entry: Any, site: Site, where: str) -> list[Resource]:
+    resources = list(kind.find(entry, site, where))
+    if any(isinstance(resource, Injector) for resource in resources) and not holds_constant_power(site.engine):
+        raise InputError(
+            f"{where}: the feeder sets LoadModel=Admittance, so OpenDSS holds no power constant. "
+            'Add "Set LoadModel=PowerFlow" to the study\'s commands.'
+        )
+    return resources
+
+
 def _existing(kind: Kind, site: Site, taken: dict[str, Resource]) -> Iterator[Resource]:
     for record in kind.own(site.feeder.equipment):
         name = bare_name(record.name)
         if f"{kind.prefix}.{name}" not in taken:
             try:
-                yield from kind.find(kind.entry(name), site, "")
+                yield from _found(kind, kind.entry(name), site, "")
             except InputError as error:
                 cause = str(error).removeprefix(": ").split(". ")[0]
                 site.warnings.append(f"{record.name} stays as in the base case: {cause}.")

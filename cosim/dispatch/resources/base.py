@@ -62,7 +62,7 @@ class Site:
     def is_live(self, name: str, parts: Sequence[Any]) -> bool:
         """Whether a device has any `parts` that a source reaches. If not, the user is told."""
         if not parts:
-            self.warnings.append(f"{name} is not dispatched: no source reaches it.")
+            self.warnings.append(f"{name} is not dispatched: no source reaches it, or one of its ends floats.")
         return bool(parts)
 
     @cached_property

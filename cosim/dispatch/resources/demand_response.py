@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Self
 
+import numpy as np
+
 from cosim import study
 from cosim.dispatch.draft import Draft, Label
 from cosim.dispatch.resources.base import Resource, Site, Value
 from cosim.dispatch.setpoints import DECIMALS, Excess, Setpoint, excess, given, or_else
 from cosim.opendss.replay_edits import Demand, Edit
-from cosim.opendss.replay_meter import Observed, growth_factor
+from cosim.opendss.replay_meter import Observed, demand_scales
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +23,7 @@ class FlexibleLoad(Resource):
     nominal_kva: complex  # at nominal voltage, after multipliers and shapes
     max_shed_kw: float
     kvar_per_kw: float  # what goes with each kW that is shed
-    growth: float
+    scale: tuple[float, float]  # see Demand
     max_kwh_per_day: float | None = None
     has_range: bool = True
 
@@ -41,7 +43,7 @@ class FlexibleLoad(Resource):
     def edits(self, rows: Sequence[Setpoint]) -> list[Edit]:
         row, shed_kw = rows[0], self.delivered_kw(rows)
         left = self.nominal_kva - shed_kw * complex(1, self.kvar_per_kw)
-        return [Demand(self.name, round(left.real, 10), or_else(row.q_kvar, round(left.imag, 10)), self.growth)]
+        return [Demand(self.name, round(left.real, 10), or_else(row.q_kvar, round(left.imag, 10)), self.scale)]
 
     def observe(self, observed: Observed) -> list[Setpoint]:
         shed_kw = self.nominal_kva.real - observed.demand_kva.get(self.name, 0j).real
@@ -79,20 +81,21 @@ class FlexibleLoad(Resource):
 
 
 def find(entry: study.DemandResponse, site: Site, where: str) -> Iterator[Resource]:
-    for load in site.pick(entry.load, site.feeder.equipment.loads, "load", f"{where}.load"):
-        if site.is_live(load.name, load.ports):
-            ports, rows = site.feeder.ports, slice(load.ports.start, load.ports.stop)
-            nominal = complex(ports.nominal_kva[rows].sum())
-            yield FlexibleLoad(
-                name=load.name,
-                element=load.name,
-                bus=load.bus,
-                phase_labels=site.labels(zip(ports.plus[rows], ports.minus[rows], strict=True)),
-                cost_per_kwh=entry.cost_per_kwh,
-                ports=load.ports,
-                nominal_kva=nominal,
-                max_shed_kw=round(entry.max_reduction * max(nominal.real, 0.0), 10),
-                kvar_per_kw=nominal.imag / nominal.real if entry.keep_power_factor and nominal.real > 0 else 0.0,
-                growth=growth_factor(site.engine, load.name, nominal.real),
-                max_kwh_per_day=entry.max_kwh_per_day,
-            )
+    matched = site.pick(entry.load, site.feeder.equipment.loads, "load", f"{where}.load")
+    loads, ports = [load for load in matched if site.is_live(load.name, load.ports)], site.feeder.ports
+    nominal_kva = np.array([ports.nominal_kva[load.ports.start : load.ports.stop].sum() for load in loads], complex)
+    scales = demand_scales(site.engine, loads, nominal_kva.real)
+    for load, nominal, scale in zip(loads, nominal_kva.tolist(), scales, strict=True):
+        yield FlexibleLoad(
+            name=load.name,
+            element=load.name,
+            bus=load.bus,
+            phase_labels=site.labels((ports.plus[port], ports.minus[port]) for port in load.ports),
+            cost_per_kwh=entry.cost_per_kwh,
+            ports=load.ports,
+            nominal_kva=nominal,
+            max_shed_kw=round(entry.max_reduction * max(nominal.real, 0.0), 10),
+            kvar_per_kw=nominal.imag / nominal.real if entry.keep_power_factor and nominal.real > 0 else 0.0,
+            scale=scale,
+            max_kwh_per_day=entry.max_kwh_per_day,
+        )
