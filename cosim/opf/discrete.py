@@ -1,9 +1,10 @@
-"""Refinement with taps and banks: branch and bound on the quadratic model, then the exact network, until they agree."""
+"""Finding a dispatch. Taps and banks take branch and bound on the quadratic model, then the exact network, in turn."""
 
 import heapq
 import itertools
 from bisect import bisect_left
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,10 +14,16 @@ from cosim.opf.intervals import Interval
 from cosim.opf.model import Model
 from cosim.opf.refinement import Refined, admissible, refine, unpriced
 from cosim.opf.sensitivity import Sensitivity
-from cosim.opf.subproblem import Subproblem
+from cosim.opf.subproblem import Prices, Subproblem
 
 _MOST_CANDIDATES = 8
 _MOST_NODES = 600
+
+
+@dataclass(frozen=True)
+class Start:
+    x: Reals
+    prices: Prices | None = None
 
 
 def rounded(model: Model, x: Reals) -> Reals:
@@ -28,12 +35,31 @@ def rounded(model: Model, x: Reals) -> Reals:
     return x
 
 
-def find_dispatch(model: Model, x: Reals, start_v_pu: np.ndarray | None = None) -> Refined | None:
+def best_dispatch(model: Model, start: Start | None = None, base_objective: float = -np.inf) -> Refined | None:
+    """From `start`; and from the base case too, unless that ends up better than leaving things be."""
+    decisions = model.problem.decisions
+    idle = rounded(model, decisions.idle)
+    first = start and find_dispatch(model, start.x, start.prices)
+    found = [first]
+    if not (first and first.feasible and first.point.objective < base_objective):
+        try:
+            unchanged = unpriced(model, model.evaluate(idle))
+        except PowerFlowError:
+            return first or find_dispatch(model, (decisions.low + decisions.high) / 2)
+        if not (first and first.feasible and first.rank <= unchanged.rank):
+            found += [find_dispatch(model, idle), unchanged]
+    if decisions.levels:
+        found.append(with_levels_held(model, idle))
+    return min(filter(None, found), key=lambda refined: refined.rank)
+
+
+def find_dispatch(model: Model, x: Reals, prices: Prices | None = None) -> Refined | None:
     """A local optimum near x, feasible if one can be found. None if x has no power flow."""
     decisions = model.problem.decisions
     box = Interval(decisions.low, decisions.high)
     try:
-        current = refine(model, unpriced(model, model.evaluate(admissible(model, x, box), start_v_pu)), box)
+        point = model.evaluate(admissible(model, x, box))
+        current = refine(model, Refined(point, prices) if prices else unpriced(model, point), box)
     except PowerFlowError:
         return None
     if not decisions.levels:

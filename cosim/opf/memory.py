@@ -1,13 +1,14 @@
 """What one instant leaves for the next: its models, its setpoints and its solver's state."""
 
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Flags
+from cosim.arrays import Flags, Reals
 from cosim.convex.program import Solution
+from cosim.opf.discrete import Start
 from cosim.opf.model import Model, build_model
 from cosim.opf.problem import Problem
 from cosim.opf.refinement import Refined
@@ -19,23 +20,26 @@ _MOST_NODES_KEPT = 10_000  # over all models; taps and banks return to earlier p
 class Memory:
     models: tuple[Model, ...] = ()  # the latest first
     solution: Solution | None = None
+    relaxed_x: Reals | None = None
     best: Refined | None = None
 
-    def models_for(self, problem: Problem, keep_bus: Flags | bool) -> tuple[Model, ...]:
-        """The problem's model, built only if none with its network is here, and then the others worth keeping."""
+    def posing(self, problem: Problem, keep_bus: Flags | bool) -> "Memory":
+        """With the problem's model first. It is built only if none with the same network is here."""
         network = _network(problem)
         known = next((model for model in self.models if _same(_network(model.problem), network)), None)
         model = known.posing(problem) if known else build_model(problem, keep_bus)
         others = [other for other in self.models if other is not known]
-        return model, *others[: min(_MOST_NODES_KEPT // problem.grid.node_count, 30)]
+        return replace(self, models=(model, *others[: min(_MOST_NODES_KEPT // problem.grid.node_count, 30)]))
 
-    def start_for(self, model: Model) -> Refined | None:
-        """The last dispatch, if it has this model's decisions and limits."""
-        if self.best is None or not self.best.feasible:
-            return None
-        has = len(self.best.point.x), len(self.best.prices.limits), len(self.best.prices.circles)
-        needs = len(model.problem.decisions), len(model.inequalities), len(model.problem.circles.p)
-        return self.best if has == needs else None
+    def start_for(self, model: Model, relaxed_x: Reals) -> Start:
+        """The relaxation's setpoints, moved as refinement moved them last time, if the problems are alike."""
+        best, problem = self.best, model.problem
+        if best is None or not best.feasible or self.relaxed_x is None or problem.decisions.levels:
+            return Start(relaxed_x)
+        has = len(best.point.x), len(best.prices.limits), len(best.prices.circles)
+        if has != (len(relaxed_x), len(model.inequalities), len(problem.circles.p)):
+            return Start(relaxed_x)
+        return Start(relaxed_x + best.point.x - self.relaxed_x, best.prices)
 
 
 def _network(problem: Problem) -> tuple[Any, ...]:

@@ -14,42 +14,44 @@ from cosim.convex.program import Solver
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.topology import bus_edges
 from cosim.opf.boxes import EmptyBoxError
-from cosim.opf.discrete import find_dispatch, rounded, with_levels_held
+from cosim.opf.discrete import best_dispatch, rounded
 from cosim.opf.memory import Memory
-from cosim.opf.model import Model, build_model
-from cosim.opf.outcome import Conflict, Effort, Outcome, RelaxedPoint
+from cosim.opf.model import Model
+from cosim.opf.outcome import Conflict, Effort, Outcome
 from cosim.opf.problem import Problem
 from cosim.opf.propagation import NoBoxesError, propagate
-from cosim.opf.refinement import TOLERANCE, Refined, unpriced
+from cosim.opf.refinement import TOLERANCE, Refined
 from cosim.opf.relaxation import Relaxation, relax
 from cosim.opf.search import Search
 from cosim.opf.tearing import Atoms
 
 log = logging.getLogger("cosim")
 
+_NOT_CONVEX = "an element has negative resistance, so the losses are not convex"
 
-def first_relaxation(problem: Problem, atoms: Atoms = "auto") -> Relaxation:
-    """On the propagated boxes, with no cutoff.
+
+def first_relaxation(problem: Problem, atoms: Atoms = "auto", warm: object = None) -> Relaxation:
+    """On the propagated boxes, with no cutoff. `warm` is as for `optimise`.
 
     Raises EmptyBoxError when propagation alone proves the problem infeasible, and NoBoxesError or PowerFlowError when
     it finds no boxes.
     """
-    return relax(propagate(build_model(problem, _buses_to_keep(problem, atoms))), atoms)
+    return relax(propagate(_recall(warm, problem, atoms).models[0]), atoms)
 
 
 def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = None) -> Outcome:
+    """`warm` is the `memory` of the outcome of a similar problem."""
     seconds: dict[str, float] = {}
-    memory = warm if isinstance(warm, Memory) else Memory()
     with _timed(seconds, "bounds"):
-        models = memory.models_for(problem, _buses_to_keep(problem, effort.atoms))
-        model = models[0]
+        memory = _recall(warm, problem, effort.atoms)
+        model = memory.models[0]
         try:
             relaxation = relax(propagate(model), effort.atoms)
         except EmptyBoxError:
-            return _outcome(model, _refine(model, None), np.inf, seconds)
+            return replace(_outcome(model, best_dispatch(model), np.inf, seconds), memory=memory)
         except (NoBoxesError, PowerFlowError) as error:
             reason = f"no valid boxes were found, so nothing was relaxed or proven: {error}"
-            return replace(_outcome(model, _refine(model, None), None, seconds), reason=reason)
+            return replace(_outcome(model, best_dispatch(model), None, seconds), reason=reason, memory=memory)
 
     with _timed(seconds, "relaxation"):
         first = last = solver(relaxation.program, memory.solution)
@@ -57,7 +59,9 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         log.info("Relaxation: %d iterations%s", first.iterations, "" if first.converged else ", not converged")
     with _timed(seconds, "refinement"):
         relaxed = None if first.infeasible else relaxation.point(first.z)
-        best = _refine(model, relaxed)
+        start = None if relaxed is None else memory.start_for(model, relaxed.x)
+        best = best_dispatch(model, start, effort.base_objective)
+        memory = replace(memory, solution=first, relaxed_x=relaxed.x if relaxed else None)
     with _timed(seconds, "tightening"):
         search = Search(relaxation, certificate, best, effort if relaxation.convex else replace(effort, time_limit_s=0))
         search.run()
@@ -69,32 +73,18 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
     outcome = _outcome(model, search.best, search.lower_bound if relaxation.convex else None, seconds)
     return replace(
         outcome,
-        reason=outcome.reason
-        if relaxation.convex
-        else "an element has negative resistance, so the losses are not convex",
+        reason=outcome.reason if relaxation.convex else _NOT_CONVEX,
         relaxed=relaxed and replace(relaxed, x=rounded(model, relaxed.x)),
         first_solve=replace(first, converged=first.converged and last.converged),
         atoms=relaxation.program.atom_count,
         total_iterations=first.iterations + (last.iterations if last is not first else 0),
         steps=tuple(search.steps),
-        memory=Memory(models, first, search.best),
+        memory=replace(memory, best=search.best),
     )
 
 
-def _refine(model: Model, relaxed: RelaxedPoint | None) -> Refined | None:
-    """From the relaxation's setpoints; and from the base case too, if that ends up no better than leaving things be."""
-    decisions = model.problem.decisions
-    idle = rounded(model, decisions.idle)
-    found = [find_dispatch(model, relaxed.x)] if relaxed else []
-    try:
-        unchanged = unpriced(model, model.evaluate(idle))
-    except PowerFlowError:
-        return found[0] if found else find_dispatch(model, (decisions.low + decisions.high) / 2)
-    if not (found and found[0] and found[0].feasible and found[0].rank <= unchanged.rank):
-        found += [find_dispatch(model, idle), unchanged]
-    if decisions.levels:
-        found.append(with_levels_held(model, idle))
-    return min(filter(None, found), key=lambda refined: refined.rank)
+def _recall(warm: object, problem: Problem, atoms: Atoms) -> Memory:
+    return (warm if isinstance(warm, Memory) else Memory()).posing(problem, _buses_to_keep(problem, atoms))
 
 
 def _outcome(model: Model, best: Refined | None, bound: float | None, seconds: dict[str, float]) -> Outcome:
