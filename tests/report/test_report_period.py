@@ -43,7 +43,7 @@ def test_steps_with_no_dispatch_are_counted_listed_and_left_blank():
 
 
 def test_hours_in_violation_are_given_before_and_after():
-    assert "The base case breaks a limit for 3 hours of 24; with the dispatch, for none." in words(period(24))
+    assert "a limit is broken for 3 in the base case and for none with the dispatch." in words(period(24))
 
 
 def test_dated_steps_are_drawn_on_their_own_clock():

@@ -39,7 +39,7 @@ def objectives(runs: Mapping[str, list[float | None]], axis: str) -> Figure:
     return figure
 
 
-def sorted_voltages(runs: Mapping[str, Reals], limits: list[float]) -> Figure:
+def sorted_voltages(runs: Mapping[str, Reals], limits: tuple[float, float] | None) -> Figure:
     """In rising order, so that feeders of any size can share the axes."""
     legend_rows = -(-(len(runs) + 1) // 3)
     figure, (axes,) = canvas.panels(3.0 + 0.2 * legend_rows, margins=Margins(top=0.15 + 0.2 * legend_rows))
@@ -48,8 +48,8 @@ def sorted_voltages(runs: Mapping[str, Reals], limits: list[float]) -> Figure:
         shares = np.linspace(0, 100, max(min(len(values), _MOST_POINTS), 2))
         look = {"color": colour(k), "linestyle": ("-", "--", "-.", ":")[(k + k // len(SERIES)) % 4]}
         keys += axes.plot(shares, np.nanpercentile(values, shares), label=canvas.label(name), **look)
-    keys += [canvas.limit_line(axes, limit) for limit in limits][:1]
-    span = canvas.voltage_range(np.concatenate(list(runs.values())), (min(limits), max(limits)) if limits else None)
+    keys += [canvas.limit_line(axes, limit) for limit in limits or ()][:1]
+    span = canvas.voltage_range(np.concatenate(list(runs.values())), limits)
     axes.set(xlim=(0, 100), ylim=span, xlabel="Share of the voltages at or below it, %", ylabel="Voltage, pu")
     canvas.legend(figure, keys, columns=3)
     return figure

@@ -31,12 +31,12 @@ def voltage_map(
     return _map(layout, values, scale, "Voltage, pu", resources, "both")
 
 
-def value_map(layout: Layout, title: str, values: pd.Series, name: str, resources: pd.Series) -> Figure:
-    """Of a bus's several values, the most unusual is shown. `name` goes beside the colours."""
+def value_map(layout: Layout, title: str, values: pd.Series, resources: pd.Series) -> Figure:
+    """Of a bus's several values, the most unusual is shown."""
     low, high = float(values.min()), float(values.max())
     spare = 0.0 if high - low > 1e-9 * abs(high) else max(abs(high), 1e-9) * 0.01
     scale = ScalarMappable(Normalize(low - spare, high + spare), "viridis")
-    return _map(layout, {title: _farthest(values, float(values.median()))}, scale, name, resources)
+    return _map(layout, {title: _farthest(values, float(values.median()))}, scale, "", resources)
 
 
 def is_small(layout: Layout) -> bool:
@@ -129,7 +129,7 @@ def _buses(axes: Axes, layout: Layout, values: pd.Series, scale: ScalarMappable)
     """Returns the size of their marks, in points."""
     rows = layout.names.get_indexer(values.index)
     points, shades = layout.points[rows[rows >= 0]], values.to_numpy(float)[rows >= 0]
-    size = float(np.clip(75 / np.sqrt(max(len(points), len(layout.names) / 4)), 3.2, 10))
+    size = float(np.clip(75 / np.sqrt(max(len(points), min(len(layout.names) / 4, 150))), 3.2, 10))
     below, above = shades < scale.norm.vmin, shades > scale.norm.vmax
     for marker, chosen, growth in (("o", ~below & ~above, 1.0), ("v", below, 1.3), ("^", above, 1.3)):
         if chosen.any():

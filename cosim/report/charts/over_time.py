@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cosim.arrays import Reals
 from cosim.report.charts import canvas
-from cosim.report.charts.canvas import RED, Margins
+from cosim.report.charts.canvas import GREY, RED, Margins
 
 _MOST_BINS = 400
 _PANEL_IN = 1.75
@@ -134,7 +134,8 @@ def _steps(edges: Reals) -> Reals:
 def _trace(axes: Axes, edges: Reals, trace: Trace) -> Any:
     x, values, name = _steps(edges), np.repeat(trace.values, 2), canvas.label(trace.name, 22)
     if trace.upper is None:
-        return axes.plot(x, values, color=trace.colour, linewidth=1.3 if len(edges) < 200 else 0.8, label=name)[0]
+        width = (1.3 if len(edges) < 200 else 0.7) * (2 if trace.colour == GREY else 1)  # to show under its twin
+        return axes.plot(x, values, color=trace.colour, linewidth=width, label=name)[0]
     look = {"facecolor": (trace.colour, 0.33), "edgecolor": trace.colour, "linewidth": 0.7}
     return axes.fill_between(x, values, np.repeat(trace.upper, 2), label=name, **look)
 

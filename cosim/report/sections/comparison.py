@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cosim.report.blocks import (
-    Block,
     Chart,
     Column,
     Section,
     Table,
     Text,
     Verdict,
-    facts,
     listed,
     section,
     side_by_side,
@@ -42,9 +40,7 @@ def verdict(runs: Runs) -> Verdict:
         details.append(f"Not within the limits: {joined(bad)}.")
     warned = []
     if len(_by_objective(runs)) > 1:
-        warned.append(
-            "The results differ in feeder, objective or period. Only those that agree in all three are ranked."
-        )
+        warned.append("The results differ in feeder, objective or time. Only those that agree in all three are ranked.")
     if len({record.limits_in_words(saved) for saved in runs.values()}) > 1:
         warned.append("The results were held to different limits.")
     if noted := [name for name, saved in runs.items() if saved.items("warnings") or saved.items("not_modelled")]:
@@ -58,7 +54,10 @@ def _by_objective(runs: Runs) -> dict[tuple[Any, ...], dict[str, Saved]]:
     groups: dict[tuple[Any, ...], dict[str, Saved]] = {}
     for name, saved in runs.items():
         if saved.part("objective").get("name"):
-            key = (saved.goal, saved.unit, saved.part("feeder").get("name"), saved.part("period").get("hours"))
+            voltage = saved.part("provenance", "study", "voltage") if saved.unit.startswith("pu") else {}
+            summed = [voltage.get(key) for key in ("buses", "measure", "target_pu")]
+            when = [saved.summary.get("time"), *(saved.part("period").get(key) for key in ("first", "last"))]
+            key = (saved.goal, saved.unit, saved.part("feeder").get("name"), repr(summed), *when)
             groups.setdefault(key, {})[name] = saved
     return groups
 
@@ -81,8 +80,8 @@ def overview(runs: Runs) -> Section:
         "command": Column("Command"),
         "status": Column("Status"),
         "goal": Column("Objective"),
-        "base": Column("In the base case", number),
-        "validated": Column("With the dispatch", number),
+        "base": Column("Objective, base case", number),
+        "validated": Column("Objective, with the dispatch", number),
         "lower_bound": Column("Lower bound", proven_bound),
         "gap_percent": Column("Proven gap", proven_gap),
         **feeder.FIGURES,
@@ -95,7 +94,8 @@ def overview(runs: Runs) -> Section:
         "seconds": Column("Time taken, s", brief),
     }
     tables = [side_by_side("", {name: _record(it) for name, it in part.items()}, figures) for part in _in_parts(runs)]
-    return section("Side by side", *tables, *_objectives(runs))
+    said = Text("Figures of the feeder are with each result's dispatch, as OpenDSS measures them.")
+    return section("Side by side", said, *tables, *_objectives(runs))
 
 
 def _in_parts(runs: Runs) -> list[Runs]:
@@ -108,6 +108,7 @@ def _record(saved: Saved) -> dict[str, Any]:
     return {
         **saved.part("cases", saved.judged),
         **saved.part("objective"),
+        **({} if saved.status in TONES else {"gap_percent": None}),
         **{f"{way}_envelope_kw": saved.part("envelopes").get(f"{way}_kw") for way in ("export", "import")},
         "study": saved.name,
         "command": saved.command,
@@ -133,13 +134,12 @@ def _objectives(runs: Runs) -> list[Chart]:
 
 
 def voltages(runs: Runs) -> Section:
-    blocks: list[Block | None] = []
-    limits = sorted({limit for saved in runs.values() for limit in saved.voltage_limits or ()})
     instants = {name: it.table("measured") for name, it in runs.items() if not it.over_time}
-    if values := {name: np.array(frame["v_pu"], float) for name, frame in instants.items() if has(frame, "v_pu")}:
-        caption = "The voltages that the limits apply to, in rising order, for each result that has a dispatch."
-        blocks.append(Chart("voltages", caption, partial(compared.sorted_voltages, values, limits)))
-    return section("Voltages", *blocks)
+    values = {name: np.array(frame["v_pu"], float) for name, frame in instants.items() if has(frame, "v_pu")}
+    bands = {runs[name].voltage_limits for name in values}
+    caption = "The voltages that the limits apply to, in rising order, for each result that has a dispatch."
+    draw = partial(compared.sorted_voltages, values, bands.pop() if len(bands) == 1 else None)
+    return section("Voltages", Chart("voltages", caption, draw) if values else None)
 
 
 def over_time(runs: Runs) -> Section:
@@ -195,10 +195,11 @@ def _quantities(frame: pd.DataFrame) -> pd.Series:
 
 
 def differences(runs: Runs) -> Section:
-    settings = {name: record.settings(saved) for name, saved in runs.items()}
-    keys = dict.fromkeys(key for it in settings.values() for key in it)
-    differing = [key for key in keys if len({it.get(key) for it in settings.values()}) > 1]
-    if not differing:
-        return section("What differs", Text("The studies, options, input files and versions are the same."))
-    tables = [facts(name, ((key, it.get(key) or "none") for key in differing)) for name, it in settings.items()]
-    return section("What differs", Text("In the studies, options, input files and versions."), *tables)
+    """Of each result from the first."""
+    (first, usual), *others = ((name, record.settings(saved)) for name, saved in runs.items())
+    blocks: list[Text | Table] = []
+    for name, own in others:
+        rows = [(key, usual.get(key, "default"), own.get(key, "default")) for key in usual | own]
+        table = Table(f"{name} against {first}", ["", first, name], [it for it in rows if it[1] != it[2]], [False] * 3)
+        blocks.append(table or Text(f"{name} has the same study, options, input files and versions as {first}."))
+    return section("What differs", *blocks)

@@ -1,5 +1,6 @@
 """Operating envelopes: how much each resource may export and import, whatever the others do."""
 
+import math
 from functools import partial
 
 import pandas as pd
@@ -33,7 +34,7 @@ def verdict(saved: Saved) -> Verdict:
             "Every resource keeps its whole range." if whole else f"The room is shared {share}." if share else ""
         )
     if corners := found.get("corners_replayed"):
-        details.append(f"{count(corners, 'corner')} of the envelopes replayed in OpenDSS.")
+        details.append(f"OpenDSS replayed {count(corners, 'corner')} of the envelopes.")
     warned = []
     if found.get("guarantee") == "checked":
         warned.append(f"The envelopes are checked, not proven. {sentence(found.get('guarantee_reason'))}")
@@ -61,7 +62,7 @@ def _tiles(saved: Saved) -> list[Tile]:
     found, tiles = saved.part("envelopes"), []
     for way in ("export", "import"):
         if found.get(f"{way}_kw") is not None and found.get(f"range_{way}_kw"):
-            note = f"of {number(found[f'range_{way}_kw'])} that the resources could"
+            note = f"of {number(found[f'range_{way}_kw'])} in the resources' own ranges"
             tiles.append(Tile(f"May {way}, kW", number(found[f"{way}_kw"]), note))
         elif found.get(f"{way}_kwh"):
             tiles.append(Tile(f"May {way}, kWh", number(found[f"{way}_kwh"]), "over the period"))
@@ -81,17 +82,17 @@ def at_one_instant(saved: Saved) -> Section:
         "resource": Column("Resource"),
         "phases": Column("Phases"),
         "bus": Column("Bus"),
-        "p_min_kw": Column("Envelope: from, kW", power),
-        "p_max_kw": Column("to, kW", power),
-        "q_kvar": Column("at kvar", power),
-        "range_min_kw": Column("Own range: from, kW", power),
-        "range_max_kw": Column("to, kW", power),
+        "p_min_kw": Column("From, kW", lambda kw: power(math.ceil(round(100 * kw, 6)) / 100)),
+        "p_max_kw": Column("To, kW", lambda kw: power(math.floor(round(100 * kw, 6)) / 100)),
+        "q_kvar": Column("At kvar", power),
+        "range_min_kw": Column("Own range from", power),
+        "range_max_kw": Column("Own range to", power),
     }
     return section(
         "Envelopes",
         Chart("envelopes", caption, partial(ranked.envelopes, rows)),
         _map(saved, frame),
-        listed("", frame, columns, "envelopes.csv", MOST_SIGNED),
+        listed("The envelopes, rounded inwards", frame, columns, "envelopes.csv", MOST_SIGNED),
     )
 
 
@@ -99,13 +100,13 @@ def _map(saved: Saved, frame: pd.DataFrame) -> Chart | None:
     if saved.layout is None or not has(frame, "bus"):
         return None
     width = (frame["p_max_kw"] - frame["p_min_kw"]).groupby(frame["bus"]).sum()
-    draw = partial(maps.value_map, saved.layout, "Room at each bus", width, "Envelope, kW", pd.Series(dtype=object))
+    draw = partial(maps.value_map, saved.layout, "Room at each bus, kW", width, pd.Series(dtype=object))
     return Chart("envelope-map", "The width of the envelopes at each bus." + how_placed(saved.layout), draw)
 
 
 def binding(saved: Saved) -> Section:
     rows = [
-        it | {key: amount(it["limit"], it[key], it["unit"]) for key in ("value", "bound")}
+        it | {key: amount(it["limit"], it[key], it["unit"], 6) for key in ("value", "bound")}
         for it in saved.part("envelopes").get("binding") or []
     ]
     columns = {"limit": Column("Limit"), "where": Column("Where")}

@@ -14,7 +14,7 @@ from cosim.report.saved import Saved, has
 from cosim.report.sections import feeder
 from cosim.report.sections.limits import CASES
 from cosim.report.sections.verdict import TONES
-from cosim.report.words import count, number, percent, power, pu, sentence, whole, yes_no
+from cosim.report.words import count, number, percent, power, proven_bound, proven_gap, pu, sentence, whole, yes_no
 
 TOTALS = {
     "import_kwh": Column("Imported, kWh", power),
@@ -95,7 +95,7 @@ def voltages(saved: Saved, steps: Steps) -> Section:
     if cases := {name: prefix for name, (prefix, _) in _PREFIXES.items() if has(cells, f"{prefix}v_min_pu")}:
         caption = (
             "Voltage by place and time, with the buses nearest the source at the top. Each cell shows its voltage "
-            "that is nearest to a limit; the darkest are beyond one, and white has no answer."
+            "that is nearest to a limit; the darkest are beyond one."
         )
         heat = Chart("heat-map", caption, partial(over_time.heat_map, steps.timeline, cells, cases, limits))
     return section("Voltages", band, heat, _map(saved), _worst_places(saved))
@@ -118,12 +118,12 @@ def _worst_places(saved: Saved) -> Table | None:
     columns = {
         "bus": Column("Bus"),
         "phase": Column("Phase"),
-        "base_v_min_pu": Column("Base case: lowest", pu),
-        "base_v_max_pu": Column("highest", pu),
-        "base_hours_outside": Column("hours outside", number),
-        "v_min_pu": Column("Dispatch: lowest", pu),
-        "v_max_pu": Column("highest", pu),
-        "hours_outside": Column("hours outside", number),
+        "base_v_min_pu": Column("Lowest before", pu),
+        "base_v_max_pu": Column("Highest before", pu),
+        "base_hours_outside": Column("Hours outside before", number),
+        "v_min_pu": Column("Lowest after", pu),
+        "v_max_pu": Column("Highest after", pu),
+        "hours_outside": Column("Hours outside after", number),
     }
     outside = extremes[(extremes[hours] > 0).any(axis=1)].sort_values(hours, ascending=False)
     return listed("Where voltages leave the limits, pu", outside, columns, "extremes.csv", 10)
@@ -140,7 +140,12 @@ def totals(saved: Saved, steps: Steps) -> Section:
         "Energy, before and after",
         Text("The base case is the feeder as it runs by itself, with its controls live from step to step."),
         side_by_side("", cases, TOTALS),
-        Text(f"There is no dispatch at {count(without, 'step')}.", "caution") if without else None,
+        Text(
+            f"At {count(without, 'step')} there is no dispatch. In totals and maps, the base case stands in there.",
+            "caution",
+        )
+        if without
+        else None,
         steps.chart("energy", "Power from the source, and lost in lines and transformers.", panels),
     )
 
@@ -209,20 +214,25 @@ def _nonzero(traces: list[Trace]) -> list[Trace]:
 
 def proof(saved: Saved, steps: Steps) -> Section:
     objective = saved.part("objective")
-    values = steps.compared("objective") + steps.trace("Lower bound", GREEN, "lower_bound")
     panels = [
-        Panel(f"{saved.goal.capitalize()}, {objective.get('step_unit') or saved.unit}", values),
+        Panel(f"{saved.goal.capitalize()}, {objective.get('step_unit') or saved.unit}", steps.compared("objective")),
         Panel("Proven gap, %", steps.trace("", GREEN, "gap_percent", "max"), (), "from zero"),
     ]
-    meaning = saved.part("period").get("bound_meaning")
+    meaning, whole_period = saved.part("period").get("bound_meaning"), ""
     if objective.get("lower_bound") is None and objective.get("lower_bound_reason"):
-        meaning = f"There is no lower bound for the whole period: {objective['lower_bound_reason']}"
+        whole_period = f"There is no lower bound for the whole period: {objective['lower_bound_reason'].rstrip('.')}."
+    elif objective.get("gap_percent") is not None:
+        whole_period = (
+            f"Over the whole period the lower bound is {proven_bound(objective['lower_bound'])} {saved.unit}, and the "
+            f"dispatch gives {number(objective['validated'])}: a gap of at most {proven_gap(objective['gap_percent'])}."
+        )
     caption = "The objective at each step, as OpenDSS measures it" + (
         ", and the proven gap." if panels[1].traces else "."
     )
     return section(
         "How close to the best" if panels[1].traces else "The objective",
-        Text(sentence(meaning)) if meaning else None,
+        Text(whole_period) if whole_period else None,
+        Text(f"What a bound means here: {meaning[0].lower()}{meaning[1:]}") if meaning and panels[1].traces else None,
         steps.chart("gap", caption, panels, "their mean objective and their largest gap"),
     )
 

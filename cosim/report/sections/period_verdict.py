@@ -2,12 +2,20 @@
 
 from cosim.report.blocks import Tile, Verdict
 from cosim.report.saved import Saved
-from cosim.report.sections.verdict import TONES, cautions, improvement, objective_tiles, tiles_by_case, voltage_band
+from cosim.report.sections.verdict import (
+    TONES,
+    cautions,
+    improvement,
+    objective_tiles,
+    tiles_by_case,
+    voltage_band,
+    why_not_optimal,
+)
 from cosim.report.words import cell, count, number, proven_gap, sentence
 
 
 def verdict(saved: Saved) -> Verdict:
-    details = [sentence(saved.summary.get("reason")), improvement(saved), _hours(saved)]
+    details = [sentence(saved.summary.get("reason")), improvement(saved), _hours(saved), why_not_optimal(saved)]
     tiles: list[Tile] = objective_tiles(saved) + tiles_by_case(
         saved,
         {"Voltages, pu": voltage_band, "Hours in violation": lambda case: cell(case.get("hours_in_violation"), number)},
@@ -38,8 +46,9 @@ def _hours(saved: Saved) -> str:
     before, after = (saved.part("cases", case).get("hours_in_violation") for case in ("base", saved.judged))
     if not before and not after:
         return ""
-    said = f"The base case breaks a limit for {count(before or 0, 'hour')} of {number(saved.part('period')['hours'])}"
-    return f"{said}." if after is None else f"{said}; with the dispatch, for {number(after) if after else 'none'}."
+    was, now = (number(hours) if hours else "none" for hours in (before, after))
+    said = f"Of {count(saved.part('period')['hours'], 'hour')}, a limit is broken for {was} in the base case"
+    return f"{said}." if after is None else f"{said} and for {now} with the dispatch."
 
 
 def _live(saved: Saved) -> list[str]:

@@ -31,9 +31,9 @@ def prices(saved: Saved) -> Section:
     )
     mapped = None
     if saved.layout is not None:
-        by_bus, name = frame.set_index("bus")["per_kw"], f"{saved.goal.capitalize()}, {unit}"
+        by_bus, title = frame.set_index("bus")["per_kw"], f"Price of one more kW of load, {unit}"
         caption = "Each bus, coloured by its phase whose price is farthest from the median." + how_placed(saved.layout)
-        draw = partial(maps.value_map, saved.layout, "One more kW of load", by_bus, name, resource_buses(saved))
+        draw = partial(maps.value_map, saved.layout, title, by_bus, resource_buses(saved))
         mapped = Chart("prices", caption, draw)
     columns = {"bus": Column("Bus"), "phase": Column("Phase"), "per_kw": Column("Per kW", show)}
     columns |= {f"{it}_per_kw": Column(f"= {it}" if it == "energy" else f"+ {it}", show) for it in _PARTS}

@@ -51,10 +51,10 @@ def _gap(saved: Saved) -> str:
     objective = saved.part("objective")
     if objective.get("gap_percent") is None:
         return f"There is no lower bound: {(objective.get('lower_bound_reason') or 'none was proven').rstrip('.')}."
+    gap = f"so the gap is at most {proven_gap(objective['gap_percent'])}" if saved.status in TONES else "but it fails"
     return (
         f"It is proven that no dispatch within the limits gives less than {proven_bound(objective['lower_bound'])} "
-        f"{saved.unit}. This one gives {number(objective['validated'])} in OpenDSS, "
-        f"so the gap is at most {proven_gap(objective['gap_percent'])}."
+        f"{saved.unit}. This one gives {number(objective['validated'])} in OpenDSS, {gap}."
     )
 
 

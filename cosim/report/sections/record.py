@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -44,8 +45,6 @@ def warnings(saved: Saved) -> Section:
 
 def repeat(saved: Saved) -> Section:
     provenance = saved.part("provenance")
-    inputs = [f"{digest}  {file}" for file, digest in saved.part("provenance", "inputs").items()]
-    more = [f"and {len(inputs) - _MOST_INPUTS:,} more in summary.json"] if len(inputs) > _MOST_INPUTS else []
     seconds, error_pu = saved.part("seconds").get("total"), saved.summary.get("model_error_pu")
     pairs = [
         ("Command", f"cosim {saved.command}"),
@@ -59,8 +58,21 @@ def repeat(saved: Saved) -> Section:
         "To repeat this run",
         facts("", pairs),
         Listing("The study, without its defaults", _study(provenance["study"])) if provenance.get("study") else None,
-        Listing("Input files and their SHA-256", "\n".join(inputs[:_MOST_INPUTS] + more)) if inputs else None,
+        _inputs(saved.part("provenance", "inputs")),
     )
+
+
+def _inputs(digests: Mapping[str, str]) -> Listing | None:
+    """Folder by folder. The paths are split as text, because they may be another system's."""
+    lines, folder = [], None
+    for file, digest in list(digests.items())[:_MOST_INPUTS]:
+        name = re.split(r"[/\\]", file)[-1]
+        if folder != (folder := file.removesuffix(name)):
+            lines.append(folder)
+        lines.append(f"  {digest}  {name}")
+    if len(digests) > _MOST_INPUTS:
+        lines.append(f"and {len(digests) - _MOST_INPUTS:,} more in summary.json")
+    return Listing("Input files and their SHA-256", "\n".join(lines)) if lines else None
 
 
 def limits_in_words(saved: Saved) -> str:

@@ -9,6 +9,8 @@ from cosim.report.sections.limits import broken, describe_violation, remedy
 from cosim.report.words import brief, change, count, number, percent, proven_bound, proven_gap, pu, sentence
 
 TONES: dict[str, Tone] = {"optimal": "good", "feasible": "good", "pass": "good"}
+_QUOTED_LETTERS = 320  # of warnings, in the verdict itself
+_SAID_ALREADY = ("Once the feeder's controls act", "With the controls live there is no solution")
 _CONFIRMED = "OpenDSS confirms that this dispatch meets every limit"
 
 
@@ -36,9 +38,7 @@ def _headline(saved: Saved) -> str:
 
 def _failure(saved: Saved) -> str:
     if violations := saved.summary.get("violations"):
-        return (
-            f"This dispatch breaks {count(violations, 'limit')} in OpenDSS, with the feeder's controls {saved.judged}."
-        )
+        return f"This dispatch breaks {count(violations, 'limit')} in OpenDSS, with the controls {saved.judged}."
     if not saved.part("cases", saved.judged):
         return "OpenDSS finds no solution with this dispatch."
     if saved.items("out_of_range"):
@@ -47,19 +47,19 @@ def _failure(saved: Saved) -> str:
 
 
 def _why(saved: Saved) -> list[str]:
-    reason, rows = saved.summary.get("reason"), broken(saved, saved.judged)
-    said = []
-    in_headline = saved.status == "infeasible" or (saved.status == "fail" and len(rows) and ";" not in (reason or ""))
-    if not in_headline:
-        said.append(sentence(reason))
-    if len(rows):
-        said.append(f"The worst: {describe_violation(rows.iloc[0])}.")
-    said.append(remedy(saved))
-    if saved.status == "feasible" and (why := saved.part("objective").get("lower_bound_reason")):
-        said.append(f"There is no lower bound: {why.rstrip('.')}.")
-    elif saved.status == "feasible":
-        said.append("The proof stopped short of the gap that was asked for. A longer --time-limit may narrow it.")
-    return said
+    """Without what the headline has said."""
+    rows, reason = broken(saved, saved.judged), "" if saved.status == "infeasible" else saved.summary.get("reason")
+    others = [part for part in (reason or "").split("; ") if "broken with the controls" not in part]
+    worst = f"The worst: {describe_violation(rows.iloc[0])}." if len(rows) else ""
+    return [worst, sentence("; ".join(others)), remedy(saved), why_not_optimal(saved)]
+
+
+def why_not_optimal(saved: Saved) -> str:
+    if saved.status != "feasible":
+        return ""
+    if why := saved.part("objective").get("lower_bound_reason"):
+        return f"There is no lower bound: {why.rstrip('.')}."
+    return "The proof stopped short of the gap that was asked for. A longer --time-limit may narrow it."
 
 
 def improvement(saved: Saved) -> str:
@@ -106,10 +106,18 @@ def _instant_cautions(saved: Saved) -> list[str]:
 def cautions(saved: Saved) -> list[str]:
     """What qualifies any kind of result."""
     solver, said = saved.part("solver"), []
-    if solver.get("converged") is False and solver.get("iterations"):
+    if solver.get("converged") is False and saved.over_time:
+        said.append(f"The solver ({solver.get('name')}) did not converge at every step.")
+    elif solver.get("converged") is False and solver.get("iterations"):
         said.append(
             f"The solver ({solver.get('name')}) did not converge in {count(solver['iterations'], 'iteration')}."
         )
+    for part, what in (
+        (saved.part("horizon"), "the plan across steps"),
+        (saved.part("optimum", "solver"), "the best dispatch"),
+    ):
+        if part.get("converged") is False:
+            said.append(f"The solver did not converge while it looked for {what}.")
     loading = saved.part("cases", saved.judged).get("max_loading") or 0
     if loading > 1.0001 and saved.status in TONES:
         said.append(f"The most loaded element is at {percent(loading)} of its rating. The study does not limit it.")
@@ -117,9 +125,10 @@ def cautions(saved: Saved) -> list[str]:
         said.append(
             f"Not modelled exactly: {count(len(inexact), 'part')} of the feeder, so nothing is claimed as proven."
         )
-    if warnings := saved.items("warnings"):
-        said.append(f"Read the {count(len(warnings), 'warning').removeprefix('1 ')} under Warnings.")
-    return said
+    warnings = saved.items("warnings")
+    if sum(map(len, warnings)) > _QUOTED_LETTERS:
+        return [*said, f"Read the {count(len(warnings), 'warning').removeprefix('1 ')} in the section Warnings."]
+    return said + [warning for warning in warnings if not warning.startswith(_SAID_ALREADY)]
 
 
 def objective_tiles(saved: Saved) -> list[Tile]:
@@ -127,7 +136,7 @@ def objective_tiles(saved: Saved) -> list[Tile]:
     if objective.get("validated") is not None:
         note = f"base case {number(objective['base'])}" if objective.get("base") is not None else ""
         tiles.append(Tile(f"{saved.goal.capitalize()}, {saved.unit}", number(objective["validated"]), note))
-    if objective.get("gap_percent") is not None:
+    if objective.get("gap_percent") is not None and saved.status in TONES:
         bound = f"lower bound {proven_bound(objective['lower_bound'])}"
         tiles.append(Tile("Proven gap", proven_gap(objective["gap_percent"]), bound))
     return tiles
