@@ -1,16 +1,19 @@
 """Times one contender on one study, in this process, and writes the figures as JSON.
 
-python -m validation.benchmark.worker MODULE:FUNCTION STUDY WARM_UP_STUDY OUTPUT CLOCK
+python -m validation.benchmark.worker MODULE:FUNCTION STUDY WARM_UP_STUDY OUTPUT CLOCK LIMIT_SECONDS
 """
 
 import contextlib
 import gc
 import json
+import os
 import pkgutil
 import statistics
 import sys
+import threading
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,27 +22,47 @@ from cosim.workflows.opening import open_bench
 from validation.benchmark.contest import Answer, Contender, Declined, Job
 
 _MOST_RUNS = 7
-_ENOUGH_SECONDS = 3.0
+_ENOUGH_SECONDS = 5.0
 
 
-def measure(contender: Contender, study: Path, warm_up: Path, clock: Callable[[], float]) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Timer:
+    clock: Callable[[], float]
+    limit_s: float
+    output: Path
+
+    def time(self, job: Job) -> tuple[float, Answer]:
+        gc.collect()
+        done, started = threading.Event(), self.clock()
+        threading.Thread(target=self._watch, args=(started, done), daemon=True).start()
+        try:
+            answer = job()
+            return self.clock() - started, answer
+        finally:
+            done.set()
+
+    def write(self, figures: dict[str, Any]) -> None:
+        self.output.write_text(json.dumps(figures), encoding="utf-8")
+
+    def _watch(self, started: float, done: threading.Event) -> None:
+        """A solver inside compiled code cannot be interrupted, so the process ends."""
+        while not done.wait(1.0):
+            if self.clock() - started > self.limit_s:
+                self.write({"seconds": self.limit_s, "stopped": True, "note": "stopped with no answer"})
+                os._exit(0)
+
+
+def measure(contender: Contender, study: Path, warm_up: Path, timer: Timer) -> dict[str, Any]:
     """The median time of a few runs, and the peak memory of the first."""
     with contextlib.suppress(Declined):
         contender(warm_up)()  # loads whatever is imported late
-    job = contender(study)
-    seconds, answer = _timed(job, clock)
+    idle_mb, job = _peak_mb(), contender(study)
+    seconds, answer = timer.time(job)
     peak_mb, times = _peak_mb(), [seconds]
     while len(times) < _MOST_RUNS and sum(times) + seconds < _ENOUGH_SECONDS:
-        times.append(_timed(job, clock)[0])
-    figures = {"seconds": statistics.median(times), "peak_mb": peak_mb, "gap_percent": answer.gap_percent}
-    return figures | {"note": answer.note} | _replayed(study, answer)
-
-
-def _timed(job: Job, clock: Callable[[], float]) -> tuple[float, Answer]:
-    gc.collect()
-    started = clock()
-    answer = job()
-    return clock() - started, answer
+        times.append(timer.time(job)[0])
+    costs = {"seconds": statistics.median(times), "peak_mb": peak_mb, "idle_mb": idle_mb}
+    return costs | {"gap_percent": answer.gap_percent, "note": answer.note} | _replayed(study, answer)
 
 
 def _peak_mb() -> float:
@@ -64,12 +87,12 @@ def _replayed(study: Path, answer: Answer) -> dict[str, Any]:
         }
 
 
-def main(name: str, study: str, warm_up: str, output: str, clock: str) -> None:
+def main(name: str, study: str, warm_up: str, output: str, clock: str, limit_s: str) -> None:
+    timer = Timer(getattr(time, clock), float(limit_s), Path(output))
     try:
-        figures = measure(pkgutil.resolve_name(name), Path(study), Path(warm_up), getattr(time, clock))
+        timer.write(measure(pkgutil.resolve_name(name), Path(study), Path(warm_up), timer))
     except Declined as reason:
-        figures = {"note": str(reason)}
-    Path(output).write_text(json.dumps(figures), encoding="utf-8")
+        timer.write({"note": str(reason)})
 
 
 if __name__ == "__main__":

@@ -1,0 +1,85 @@
+"""The benchmark's command: `python -m validation.benchmark --help`."""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from validation.benchmark import tables
+from validation.benchmark.generator import FEWEST_NODES
+from validation.benchmark.running import CONTENDERS, ROOT, Measurement, Runner
+
+PAGE = ROOT / "docs" / "speed.md"
+STUDIES = ("ieee123_losses", "ieee342_losses", "european_lv_curtailment", "ckt5_import", "ieee8500_losses")
+SIZES = (10_000, 30_000, 100_000)
+_GROWING = ("cosim", "ipopt", "opendss")
+
+
+def _peers(runner: Runner, options: argparse.Namespace) -> str:
+    names = options.contenders or CONTENDERS
+    return tables.peers({study.stem: _race(runner, study, names) for study in _studies(options)})
+
+
+def _growth(runner: Runner, options: argparse.Namespace) -> str:
+    names, sizes = options.contenders or _GROWING, sorted(options.sizes or SIZES)
+    return tables.growth({size: _race(runner, runner.generated(size), names) for size in sizes})
+
+
+def _start_up(runner: Runner, options: argparse.Namespace) -> str:
+    own, cvxpy = ("-m", "cosim", "--help"), ("-c", "import cvxpy")
+    return tables.start_up(runner.start_up_seconds(*own), runner.start_up_seconds(*cvxpy))
+
+
+PARTS = {"peers": _peers, "growth": _growth, "start-up": _start_up}
+
+
+def _race(runner: Runner, study: Path, names: list[str]) -> dict[str, Measurement]:
+    results = {}
+    for name in names:
+        results[name] = found = runner.measure(name, study)
+        took = "" if found.seconds is None else f"{found.seconds:.3g} s"
+        print(f"{study.stem}, {name}: {took} {found.note}", file=sys.stderr, flush=True)
+    return results
+
+
+def _studies(options: argparse.Namespace) -> list[Path]:
+    folder = Path(os.environ.get("COSIM_STUDIES", ""))
+    names = options.studies or STUDIES
+    return [(Path(name) if name.endswith(".toml") else folder / f"{name}.toml").resolve() for name in names]
+
+
+def _parse(arguments: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m validation.benchmark",
+        description="Time cosim beside its peers, and rewrite the figures in docs/speed.md.",
+        epilog="With --studies, --sizes or --contenders, the tables are only printed.",
+    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--studies", nargs="+", metavar="STUDY", help=".toml files, or names in $COSIM_STUDIES")
+    parser.add_argument("--sizes", nargs="+", type=int, metavar="NODES", help="of the generated feeders")
+    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS)
+    parser.add_argument("--limit", type=float, default=90, metavar="SECONDS", help="for one run (default: 90)")
+    parser.add_argument("--cpu-time", action="store_true", help="instead of wall time, for a busy machine")
+    options = parser.parse_args(arguments)
+    missing = [study for study in _studies(options) if not study.is_file()]
+    if missing and "peers" in options.parts:
+        parser.error(f"there is no {missing[0]}. Set COSIM_STUDIES, name .toml files with --studies, or use --parts")
+    if min(options.sizes or SIZES) < FEWEST_NODES:
+        parser.error(f"--sizes: a feeder has at least {FEWEST_NODES} nodes")
+    return options
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options = _parse(arguments)
+    with tempfile.TemporaryDirectory() as scratch:
+        runner = Runner(Path(scratch), options.limit, options.cpu_time)
+        for part in options.parts:
+            text = f"{PARTS[part](runner, options)}\n\n{tables.conditions(options.cpu_time)}"
+            print(text, end="\n\n", flush=True)
+            if not (options.studies or options.sizes or options.contenders):
+                tables.rewrite(PAGE, part, text)
+
+
+if __name__ == "__main__":
+    main()
