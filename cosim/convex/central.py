@@ -8,10 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cosim.arrays import Reals, Sparse
+from cosim.convex.certificate import Elimination
 from cosim.convex.program import TETRAHEDRON, Program, Solution
 
 # Voltages barely move the objective, so they need a far smaller gap than the objective itself does.
 TOLERANCES = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+# Clarabel does not pivot, so its factorisation can break down on a stiff network unless it is regularised more.
+_REGULARISATIONS = (1e-8, 1e-7, 1e-6)
 
 
 @dataclass(frozen=True)
@@ -86,17 +89,27 @@ def solve_central(program: Program, start: Solution | None = None) -> Solution:
     if not len(cold):
         return Solution(cold, np.zeros(len(program.sets)), converged=True, iterations=0)
     form = to_cvxpy(program, objective_scale=100 * program.objective_accuracy or 1.0)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Solution may be inaccurate")
-            form.problem.solve(solver=cp.CLARABEL, **TOLERANCES)
-    except cp.SolverError:
+    if not any(_solved(form.problem, regularisation) for regularisation in _REGULARISATIONS):
         return Solution(cold, np.zeros(len(program.sets)), converged=False, iterations=0)
     status = form.problem.status
+    z = cold if form.z.value is None else np.asarray(form.z.value, float)
+    # A solver's tolerance on the equalities leaves the voltages of an ungrounded winding adrift.
     return Solution(
-        z=cold if form.z.value is None else np.asarray(form.z.value, float),
+        z=Elimination(program).repair(z) if len(program.equalities) else z,
         set_duals=form.set_duals(),
         converged=status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE),
         iterations=int(form.problem.solver_stats.num_iters or 0),
         infeasible=status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE),
     )
+
+
+def _solved(problem: Any, regularisation: float) -> bool:
+    import cvxpy as cp
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Solution may be inaccurate")
+            problem.solve(cp.CLARABEL, warm_start=False, static_regularization_constant=regularisation, **TOLERANCES)
+    except cp.SolverError:
+        return False
+    return True

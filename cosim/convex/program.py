@@ -53,6 +53,7 @@ class Program:
     unit: Reals  # what one of each variable amounts to, in its own physical unit
     accuracy: Reals  # the error in each variable that is good enough; infinite where it does not matter
     objective_accuracy: float
+    labels: Indices | None = None  # of the variables, then the sets' rows: all different, and alike in similar programs
 
     @property
     def atom_count(self) -> int:

@@ -16,8 +16,10 @@ from cosim.opf.propagation import Enclosure
 from cosim.opf.relaxed_limits import along, relax_limits
 from cosim.opf.tearing import Atoms, TornGrid, tear
 
-# On a large feeder most products are a few watts. Past this many terms, the narrowest keep only their envelope's box.
-_MOST_ENVELOPED_TERMS = 200
+# On a large feeder most products are a few watts. The narrowest terms, which together have this share of the width,
+# keep only their residue's box: that costs the bound almost nothing, and saves the solver most of its rows.
+_SHARE_WITHOUT_ENVELOPES = 0.1
+_FEWEST_ENVELOPED_TERMS, _MOST_ENVELOPED_TERMS = 32, 100
 # Envelopes stand a little outside the boxes, so that a limit that binds is not doubled by an envelope's edge.
 _CLEARANCE = 1.02
 _VOLTAGE_ACCURACY_PU = 1e-4
@@ -48,7 +50,7 @@ class _Writer:
     def __init__(self, enclosure: Enclosure, torn: TornGrid) -> None:
         self.enclosure, self.torn = enclosure, torn
         self.boxes, self.linear, self.model = enclosure.boxes, enclosure.linear, enclosure.linear.model
-        self.enveloped = _enveloped(enclosure.remainder)
+        self.enveloped = _enveloped(enclosure)
         self._declare_variables()
         linear, terms = self.linear, self.model.term_count
         self.v = self.states[: 2 * self.model.grid.node_count]
@@ -95,12 +97,16 @@ class _Writer:
             phasor_atom[index],
         ]
         radius = np.concatenate(radii)
-        self.unit, self.variable_atom = radius[radius != 0], np.concatenate(owners)[radius != 0]
+        self.free = np.flatnonzero(radius)
+        self.unit, self.variable_atom = radius[self.free], np.concatenate(owners)[self.free]
 
     def relaxation(self) -> Relaxation:
         limits = relax_limits(self.enclosure, self.phasors, self.x, self.torn.phasor_atom, self.x_atom)
         envelopes, envelope_atom = self._envelopes()
+        residues, residue_rows = self._residues()
+        residue_atom = self.term_atom[residue_rows // 2]
         squares, linear, constant = self._objective()
+        interval_counts = len(limits.half_atom), len(residue_atom)
         position = np.arange(len(self.unit))
         bound = np.where(position < len(self.states.offset), np.inf, 1.0)
         program = Program(
@@ -108,11 +114,11 @@ class _Writer:
             linear,
             constant,
             self._equalities(),
-            stack_forms([limits.halves, envelopes, limits.cones]).owned_by(
-                np.concatenate([limits.half_atom, envelope_atom.repeat(3), limits.cone_atom.repeat(3)])
+            stack_forms([limits.halves, residues, envelopes, limits.cones]).owned_by(
+                np.concatenate([limits.half_atom, residue_atom, envelope_atom.repeat(3), limits.cone_atom.repeat(3)])
             ),
-            np.full(len(limits.half_atom), -np.inf),
-            np.zeros(len(limits.half_atom)),
+            np.repeat([-np.inf, -1.0], interval_counts),
+            np.repeat([0.0, 1.0], interval_counts),
             len(envelope_atom),
             len(limits.cone_atom),
             -bound,
@@ -121,6 +127,9 @@ class _Writer:
             self.unit,
             np.where(position < len(self.v.offset), _VOLTAGE_ACCURACY_PU / self.unit, np.inf),
             1e-5 * max(abs(constant + squares.offset @ squares.offset / 2), 1e-9),
+            _labels(
+                [self.free, limits.half_labels, residue_rows], [np.flatnonzero(self.enveloped), limits.cone_labels]
+            ),
         )
         return Relaxation(program, self.enclosure, self.x.owned_by(self.x_atom), self.v, self.torn.convex)
 
@@ -135,6 +144,13 @@ class _Writer:
         balance = Form((self.torn.equations @ self.states.matrix + nodes @ drawn.matrix).tocsr(), np.zeros(total))
         pair_norms = np.abs(join(balance.norms())).repeat(2) / np.sqrt(2)
         return balance.scaled(1 / pair_norms).owned_by(self.torn.state_atom)
+
+    def _residues(self) -> tuple[Form, Indices]:
+        """Envelopes forget that a port's current follows its voltage, which the residue's own box does not."""
+        box, span = self.enclosure.residue, abs(self.residue.matrix).sum(axis=1)
+        radius = box.radius.ravel() + 1e-3 * span
+        rows = np.flatnonzero(radius < 0.9 * span)
+        return self.residue[rows].shifted(-box.middle.ravel()[rows]).scaled(1 / radius[rows]), rows
 
     def _envelopes(self) -> tuple[Form, Indices]:
         """(6) and (9)-(12), with each factor scaled to run from -1 to 1."""
@@ -192,12 +208,23 @@ class _Writer:
         return slope, float(linear.power_kva.real.sum() + worst + sum(form.offset @ weight for form, weight in pieces))
 
 
-def _enveloped(remainder: Remainder) -> Flags:
-    radius = remainder.products.radius
-    width = radius.sum(axis=1)
+def _enveloped(enclosure: Enclosure) -> Flags:
+    """For each term, which of its four products get an envelope."""
+    radius, width = enclosure.remainder.products.radius, enclosure.residue.radius.sum(axis=1)
+    order = np.argsort(-width, kind="stable")
+    count = np.searchsorted(np.cumsum(width[order]), (1 - _SHARE_WITHOUT_ENVELOPES) * width.sum()) + 1
     widest = np.zeros(len(width), bool)
-    widest[np.argsort(-width, kind="stable")[:_MOST_ENVELOPED_TERMS]] = True
-    return np.asarray(widest[:, None] & (radius > np.maximum(1e-3 * width[:, None], 1e-7 * width.max(initial=0))), bool)
+    widest[order[: np.clip(count, _FEWEST_ENVELOPED_TERMS, _MOST_ENVELOPED_TERMS)]] = True
+    negligible = np.maximum(1e-2 * radius.sum(axis=1, keepdims=True), max(1e-7 * radius.max(initial=0), 1e-12))
+    boxes = enclosure.boxes
+    narrowest = np.minimum(boxes.phasor.radius[: len(width), PHASOR_PART], boxes.factor.radius[:, FACTOR_PART])
+    return np.asarray(widest[:, None] & (radius > negligible) & (narrowest > 1e-10), bool)
+
+
+def _labels(singles: list[Indices], triples: list[Indices]) -> Indices:
+    """Numbers that are distinct within each kind of variable or row, made distinct across the kinds."""
+    kinds = [*singles, *((3 * each[:, None] + np.arange(3)).ravel() for each in triples)]
+    return np.concatenate([each.astype(np.intp) * len(kinds) + kind for kind, each in enumerate(kinds)])
 
 
 def _both_parts(index: Indices) -> Indices:

@@ -20,6 +20,8 @@ class RelaxedLimits:
     half_atom: Indices
     cones: Form
     cone_atom: Indices
+    half_labels: Indices
+    cone_labels: Indices
 
 
 def along(directions: Complexes) -> Sparse:
@@ -69,7 +71,12 @@ def relax_limits(enclosure: Enclosure, phasors: Form, x: Form, phasor_atom: Indi
     ]
     size = np.maximum(np.max([side.norms() for side in sides], axis=0), 1e-12)
     return RelaxedLimits(
-        halves, atom[live], interleave(sides).scaled(1 / size.repeat(3)), np.append(atom[row], x_atom[p])
+        halves,
+        atom[live],
+        interleave(sides).scaled(1 / size.repeat(3)),
+        np.append(atom[row], x_atom[p]),
+        np.flatnonzero(live),
+        np.append(row, len(limits) + np.flatnonzero(tight)),
     )
 
 

@@ -11,15 +11,15 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Complexes, Indices, Sparse
+from cosim.arrays import Complexes, Flags, Indices, Sparse
 from cosim.network.ports import GROUND
 from cosim.network.realform import real_matrix
+from cosim.network.topology import NO_PARENT, bus_edges
 from cosim.opf.model import Model
 
 Atoms = Literal["auto", "bus"] | int | Indices
 
 _STIFF = 300.0  # times the feeder's power, per unit of voltage squared
-_NODES_TO_AN_AREA = 1500
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,24 @@ def bus_atoms(model: Model, atoms: Atoms) -> Indices:
         area = atoms[: len(nodes)]
     elif atoms == "bus":
         area = model.tree.rank
+    elif atoms == "auto":
+        area = model.tree.areas(_halves(model, nodes))
     else:
-        count = int(np.clip(round(model.grid.node_count / _NODES_TO_AN_AREA), 2, 8)) if atoms == "auto" else atoms
-        area = model.tree.areas(model.tree.cuts_by_count(nodes.astype(float), count))
+        area = model.tree.areas(model.tree.cuts_by_count(nodes.astype(float), atoms))
     used = np.unique(area[nodes > 0])
     return np.minimum(np.searchsorted(used, area), len(used) - 1)
+
+
+def _halves(model: Model, nodes: Indices) -> Flags:
+    """The heads of two areas of like size that no loop joins. In one process, time grows with the borders' width."""
+    tree, (first, second) = model.tree, bus_edges(model.grid)
+    closing = (tree.parent[first] != second) & (tree.parent[second] != first)
+    # A mark of opposite sign at the two ends of each loop cancels below a bus unless the loop passes through it.
+    marks = np.random.default_rng(0).integers(1, 2**30, closing.sum())
+    loops = np.bincount(np.append(first[closing], second[closing]), np.append(marks, -marks), len(nodes))
+    below, heads = tree.totals(nodes.astype(float)), tree.parent == NO_PARENT
+    heads[np.argmax(np.where(heads | (tree.totals(loops) != 0), 0, below * (nodes.sum() - below)))] = True
+    return np.asarray(heads)
 
 
 def tear(model: Model, atoms: Atoms) -> TornGrid:

@@ -1,61 +1,157 @@
-"""PAC in a metric that the atoms choose, with Anderson acceleration."""
+"""PAC with step sizes that tune themselves, and restarts.
+
+An iteration is the paper's: each atom takes its proximal step (20), talks to its neighbours twice, (23)-(26), and
+updates the multipliers of its own constraints, (21)-(22). The steps are Douglas-Rachford's, in a metric that stays
+fixed between restarts. At a restart each inequality's step size becomes its multiplier over its slack, and the
+smoothing of the projections falls, so that the restarts follow an interior-point method's central path.
+"""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from cosim.pac.anderson import Anderson
+from cosim.arrays import Reals
 from cosim.pac.atoms import Atoms
+from cosim.pac.barrier import Metric
+from cosim.pac.borders import Borders
 from cosim.pac.exchange import Exchange
+from cosim.pac.memory import Memory
 from cosim.pac.options import PacOptions
 from cosim.pac.proximal import Proximal
 from cosim.pac.record import Ending, Record
 
+MOST_RESTARTS = 80
+# None of these has a unit: prices are in the objective's steepest slope, residuals in the root of the smoothing.
+FIRST_SMOOTHING = 0.03
+OVER_RELAXATION = 1.5
+SETTLING_ITERATIONS = 2  # after news of a restart has reached every atom
+MOST_STRETCHES = 3  # of that many iterations, between two restarts
+HELD_RESIDUAL = 4.0  # a smaller residual lowers the smoothing, and a larger one raises it
+SOLVED_RESIDUAL = 3.0
+MARGIN = 0.01  # times the smoothing, by which each inequality gives way, so that the smoothed sets have an inside
+RAY = 1e3  # times what the objective can change by: a priced violation beyond this marks an infeasible program
+AGREEMENT = 1e-3  # between copies, in variables that range from -1 to 1
+WARM_GAP = 100.0  # times the objective's accuracy: the last restart with such a gap is where a warm start begins
 
+
+@dataclass(frozen=True)
+class _Check:
+    """The largest over all atoms, but for `violation`, which is a sum."""
+
+    residual: float
+    movement: float  # since the last restart, over the accuracy that is asked for
+    violation: float  # of the inequalities, priced by their multipliers
+
+
+class _Iteration:
+    """The atoms of one process, between two restarts. Slacks and multipliers are in units of their step sizes."""
+
+    def __init__(self, atoms: Atoms, exchange: Exchange, options: PacOptions) -> None:
+        self.atoms, self.exchange, self.record = atoms, exchange, Record(exchange, options)
+        self.faces, levels = atoms.sets.slacks
+        self.offset = levels + self.faces @ atoms.set_rows.offset
+        slopes = np.abs(atoms.gradient)
+        self.scale = max(float(exchange.largest(np.array([slopes.max(initial=0)]))[0]), atoms.objective_accuracy)
+        own = np.array([len(self.offset) - 2 * atoms.sets.cone_count, slopes.sum() / self.scale])
+        self.pairs, self.objective_range = exchange.total(own) + [0, 1]
+        self.rows = self.faces @ atoms.set_rows.matrix
+        self.proximal = Proximal(atoms, self.rows, self.scale)
+        self.borders = Borders(atoms.ends, exchange)
+        self.rounds = min(atoms.diameter, 2)
+        self.news_rounds = options.rounds_to_cross(atoms.diameter)
+        self.lag = max(math.ceil(self.news_rounds / max(self.rounds, 1)), 1)  # in iterations
+        self.unreliable, self.least_smoothing = options.unreliable, math.inf
+
+    def restart(self, metric: Metric, smoothing: float) -> None:
+        self.metric, self.smoothing, self.age = metric, smoothing, 0
+        self.least_smoothing = min(self.least_smoothing, smoothing)
+        response = self.proximal.factorise(metric.matrix)
+        self.borders.restart(response, math.inf if self.unreliable else self.news_rounds)
+        self.root = math.sqrt(smoothing)
+        self.shift = metric.matrix @ (self.offset + MARGIN * self.least_smoothing * metric.inward)
+        self.u = np.zeros(len(self.offset))
+        self.sums = metric.sums(self.u)
+        self.slacks = (self.proximal.pulled + self.shift) / self.root
+
+    def advance(self) -> None:
+        proximal = self.proximal
+        proximal.step((self.sums - self.slacks) * self.root, self.borders.pull)  # (20)
+        proximal.follow(self.borders.coordinate(proximal.end_values, self.rounds))  # (23)-(26)
+        self.slacks = (proximal.pulled + self.shift) / self.root
+        self.multipliers = self.sums - self.slacks  # (21)
+        self.residual = self.slacks - (self.sums + self.u) / 2
+        self.u += (2 if self.age < self.lag else OVER_RELAXATION) * self.residual
+        self.sums = self.metric.sums(self.u)  # (22)
+        self.age += 1
+        self._record()
+
+    def settle(self, before: Reals, most_iterations: float) -> _Check:
+        """Iterate until the next restart is due."""
+        for _ in range(MOST_STRETCHES):
+            for _ in range(int(min(self.lag + SETTLING_ITERATIONS, most_iterations - len(self.record)))):
+                self.advance()
+            check = self._check(before)
+            if not check.residual > HELD_RESIDUAL / 2:
+                break
+        return check
+
+    def _check(self, before: Reals) -> _Check:
+        moved = np.abs(self.proximal.a - before) / self.atoms.accuracy
+        largest = self.exchange.largest(np.array([np.abs(self.residual).max(initial=0), moved.max(initial=0)]))
+        violation = self.exchange.total(np.array([-self.smoothing * (self.multipliers @ self.slacks)]))
+        return _Check(float(largest[0]), float(largest[1]), float(violation[0]))
+
+    def copies_agree(self) -> bool:
+        values = self.proximal.end_values
+        apart = np.abs(values - self.exchange.confirm(values)).max(initial=0)
+        return bool(self.exchange.largest(np.array([apart]))[0] <= AGREEMENT)
+
+    @property
+    def gap(self) -> float:
+        """The duality gap of the smoothed solution, over the accuracy that is asked for."""
+        return float(self.pairs * self.smoothing * self.scale / self.atoms.objective_accuracy)
+
+    @property
+    def set_duals(self) -> Reals:
+        return np.asarray(self.faces.T @ (self.metric.matrix.T @ self.multipliers) * (-self.root * self.scale))
+
+    def _record(self) -> None:
+        a, values = self.proximal.a, self.proximal.end_values
+        outside = self.metric.outside(self.rows @ a + self.offset)
+        apart = values - self.exchange.observe(values)
+        step = self.smoothing * self.scale * (self.residual @ self.residual)
+        sums = self.exchange.observe_total(
+            np.array([self.atoms.objective(a), outside @ outside, apart @ apart / 2, step])
+        )
+        self.record.add(sums[0] + self.atoms.constant, *np.sqrt(sums[1:]))
+
+
+@np.errstate(all="ignore")  # a breakdown shows as a residual that is not finite, and ends the solve as unconverged
 def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: object) -> Ending:
-    sets, ends = atoms.sets, atoms.ends
-    rows, size = len(atoms.set_rows), len(atoms.set_rows) + len(ends)
-    select = sp.eye_array(len(atoms.linear), format="csr")[ends.variable]
-    plain = sp.vstack([atoms.set_rows.matrix, select], format="csr")
-    offset = np.concatenate([atoms.set_rows.offset, np.zeros(len(ends))])
-    group = np.concatenate([sets.of_row, len(sets) + np.arange(len(ends))])
-    unit = atoms.objective_accuracy
-    root = np.sqrt(np.concatenate([np.full(rows, 10 * unit / max(len(sets), 1)), np.full(len(ends), 10 * unit)]))
-    proximal = Proximal(atoms, sp.diags_array(root) @ plain)
-    anderson = Anderson(20, size, size + len(ends))
-    state, record = np.zeros(size + len(ends)), Record(exchange, options)
-    earlier, converged, infeasible, retune = np.full(len(atoms.linear), np.inf), False, False, 10
-    while len(record) < (options.max_iterations or 3000) and not (converged or infeasible):
-        agreed = np.concatenate(
-            [root[:rows] * sets.project(state[:rows] / root[:rows]), (state[rows:size] + state[size:]) / 2]
-        )
-        dual = state[:size] - agreed
-        a = proximal(agreed - dual - root * offset)
-        residual = proximal.pull @ a + root * offset - agreed
-        stepped = state[:size] + 1.5 * residual
-        sums = anderson.products(residual, np.concatenate([stepped, exchange.send(stepped[rows:])]))
-        state = anderson.extrapolate(sums)
-        apart = residual / root
-        record.add(
-            atoms.objective(a) + atoms.constant,
-            np.linalg.norm(apart[:rows]),
-            np.linalg.norm(apart[rows:]),
-            sums[0] ** 0.5,
-        )
-        duals = root * (dual + residual)
-        if len(record) % 10 == 0:
-            error = abs(dual @ residual) + np.abs(root * residual).sum()
-            converged = bool(error < unit / 2 and np.all(np.abs(a - earlier) < atoms.accuracy / 4))
-            infeasible = bool(dual @ residual > 1e6 * unit)
-            earlier = a
-        if len(record) == retune:
-            retune = int(retune * 1.5)
-            price = np.sqrt(np.bincount(group, duals**2))[group]
-            weight = np.maximum(
-                3 * price, np.concatenate([np.full(rows, unit / max(len(sets), 1)), np.full(len(ends), unit)])
-            )
-            weight[rows:] = (weight[rows:] + exchange.tune(weight[rows:])) / 2
-            own = agreed / root * np.sqrt(weight) + root * dual / np.sqrt(weight)
-            root, state = np.sqrt(weight), np.concatenate([own, exchange.tune(own[rows:])])
-            proximal = Proximal(atoms, sp.diags_array(root) @ plain)
-            anderson.restart()
-    return Ending(a, duals[:rows], converged, infeasible, record.history(), exchange.final_counts())
+    run, labels = _Iteration(atoms, exchange, options), atoms.sets.slack_labels(atoms.set_labels)
+    smoothing = memory.smoothing if isinstance(memory, Memory) else FIRST_SMOOTHING
+    metric = Metric.cold(run.offset, atoms.sets.cone_count).scaled(math.sqrt(smoothing))
+    if isinstance(memory, Memory):
+        metric = memory.recall(labels, metric)
+    a, set_duals = np.zeros(len(atoms.linear)), np.zeros(len(atoms.set_rows))
+    most, kept = options.max_iterations or math.inf, Memory(labels, metric, smoothing)
+    restarts, lowered, converged, infeasible = 0, 0.0, False, False
+    while not (converged or infeasible or len(run.record) >= most or restarts == MOST_RESTARTS):
+        restarts += 1
+        run.restart(metric, smoothing)
+        check = run.settle(a, most)
+        if not math.isfinite(check.residual + check.movement + check.violation):
+            break
+        a, set_duals = run.proximal.a, run.set_duals
+        # The variables move with the smoothing or its root, so its last fall shows how far they have yet to go.
+        solved = run.gap <= 1 and check.residual <= SOLVED_RESIDUAL and check.movement <= lowered / 2
+        converged = solved and run.age >= run.lag and run.copies_agree()
+        infeasible = check.violation > RAY * run.objective_range
+        metric = metric.balanced((run.sums - run.u) / 2)
+        if run.gap >= WARM_GAP:
+            kept = Memory(labels, metric, smoothing)
+        change = min(max((check.residual / HELD_RESIDUAL) ** 1.5, 0.03), 10)
+        smoothing, lowered = smoothing * change, 1 - change
+    counts = exchange.final_counts() | {"restarts": restarts}
+    return Ending(a, set_duals, converged, infeasible, run.record.history(), counts, kept if converged else None)

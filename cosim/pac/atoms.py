@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cosim.arrays import Flags, Indices, Reals
 from cosim.convex.program import Program, Rows
+from cosim.pac.routing import Routes, route
 from cosim.pac.sets import Sets
 
 
@@ -50,11 +51,19 @@ class Atoms:
     ends: Ends
     variable_atom: Indices  # T
     is_owned: Flags  # L; the others are O
+    is_state: Flags  # owned, and determined by the equalities
     origin: Indices  # each variable's place in the program
     set_origin: Indices  # each row's place in the program's sets, or -1 for a bound
+    set_labels: Indices  # the same for the same row of a similar program
     accuracy: Reals
     objective_accuracy: float
     constant: float  # of the whole program: it is added once, after a sum over all atoms
+    diameter: int  # of the tree along which copies are relayed; 0 if they are not
+
+    @cached_property
+    def gradient(self) -> Reals:
+        """Of the objective, at zero."""
+        return np.asarray(self.linear + self.squares.matrix.T @ self.squares.offset)
 
     def objective(self, a: Reals) -> float:
         residual = self.squares.at(a)
@@ -85,16 +94,22 @@ class Atoms:
             ends=Ends(**ends | {"variable": place[ends["variable"]]}),
             variable_atom=self.variable_atom[kept],
             is_owned=self.is_owned[kept],
+            is_state=self.is_state[kept],
             origin=self.origin[kept],
             set_origin=self.set_origin[rows],
+            set_labels=self.set_labels[rows],
             accuracy=self.accuracy[kept],
             objective_accuracy=self.objective_accuracy,
             constant=self.constant,
+            diameter=self.diameter,
         )
 
 
-def atomise(program: Program) -> Atoms:
-    """Give each atom a copy of every other atom's variable that its rows read. Copies follow the owned variables."""
+def atomise(program: Program, relay: bool = False) -> Atoms:
+    """Give each atom a copy of every other atom's variable that its rows read. Copies follow the owned variables.
+
+    A copy is tied to its owner's variable, or with `relay` to the next copy on the way there along a spanning tree.
+    """
     size = len(program.linear)
     bounded = _needing_bounds(program)
     sets = Sets(
@@ -111,22 +126,27 @@ def atomise(program: Program) -> Atoms:
         row_atom[np.searchsorted(sets.of_row, sets.of_row)],  # one atom projects the whole of a set
     )
     blocks = (program.squares, program.equalities, set_rows)
-    (squares, equalities, set_rows), copier, copied = _with_copies(blocks, program.variable_atom)
+    (squares, equalities, set_rows), routes = _with_copies(blocks, program.variable_atom, relay)
+    copier, copied = routes.far, routes.shared
     origin = np.concatenate([np.arange(size), copied])
+    labels = np.arange(size + len(program.sets)) if program.labels is None else program.labels
     return Atoms(
         squares=squares,
         linear=np.concatenate([program.linear, np.zeros(len(copied))]),
         equalities=equalities,
         set_rows=set_rows,
         sets=sets,
-        ends=_ends(copier, copied, program.variable_atom),
+        ends=_ends(routes, program.variable_atom),
         variable_atom=np.concatenate([program.variable_atom, copier]),
         is_owned=np.arange(len(origin)) < size,
+        is_state=np.append(np.isinf(program.low), np.zeros(len(copied), bool)),
         origin=origin,
         set_origin=np.concatenate([np.full(len(bounded), -1), np.arange(len(program.sets))]),
+        set_labels=np.append(labels[bounded], labels[size:]),
         accuracy=program.accuracy[origin],
         objective_accuracy=max(program.objective_accuracy, 1e-300),
         constant=program.constant,
+        diameter=routes.diameter,
     )
 
 
@@ -143,28 +163,31 @@ def _needing_bounds(program: Program) -> Indices:
     return np.flatnonzero(needed)
 
 
-def _with_copies(blocks: tuple[Rows, ...], owner: Indices) -> tuple[list[Rows], Indices, Indices]:
-    """The rows again, reading copies in place of others' variables; and each copy's atom and original."""
+def _with_copies(blocks: tuple[Rows, ...], owner: Indices, relay: bool) -> tuple[list[Rows], Routes]:
+    """The rows again, reading copies in place of others' variables; and a link for each copy."""
     size = len(owner)
     matrices = [sp.csr_array(rows.matrix) for rows in blocks]
     readers = [np.repeat(rows.atom, np.diff(matrix.indptr)) for rows, matrix in zip(blocks, matrices, strict=True)]
     reader = np.concatenate(readers).astype(np.intp)
     column = np.concatenate([matrix.indices for matrix in matrices]).astype(np.intp)
     foreign = np.flatnonzero(reader != owner[column])
-    copies, which = np.unique(reader[foreign] * size + column[foreign], return_inverse=True)
-    column[foreign] = size + which
+    wanted = reader[foreign] * size + column[foreign]
+    copier, copied = np.divmod(np.unique(wanted), max(size, 1))
+    routes = route(copier, copied, owner) if relay else Routes(copied, owner[copied], copier, 0)
+    copies = routes.far * size + routes.shared
+    column[foreign] = size + np.searchsorted(copies, wanted)
     columns = np.split(column, np.cumsum([len(each) for each in readers])[:-1])
     local = [
         Rows(sp.csr_array((old.data.copy(), new, old.indptr), (len(rows), size + len(copies))), rows.offset, rows.atom)
         for rows, old, new in zip(blocks, matrices, columns, strict=True)
     ]
-    return local, copies // max(size, 1), copies % max(size, 1)
+    return local, routes
 
 
-def _ends(copier: Indices, copied: Indices, owner: Indices) -> Ends:
-    links = np.arange(len(copied))
-    variable = np.concatenate([copied, len(owner) + links])
-    atom, neighbour = np.concatenate([owner[copied], copier]), np.concatenate([copier, owner[copied]])
-    link = np.tile(links, 2)
+def _ends(routes: Routes, owner: Indices) -> Ends:
+    size, links = len(owner), np.arange(len(routes.shared))
+    relayed = size + np.searchsorted(routes.far * size + routes.shared, routes.near * size + routes.shared)
+    variable = np.append(np.where(routes.near == owner[routes.shared], routes.shared, relayed), size + links)
+    atom, neighbour, link = np.append(routes.near, routes.far), np.append(routes.far, routes.near), np.tile(links, 2)
     order = np.lexsort((link, neighbour, atom))
     return Ends(variable[order], atom[order], neighbour[order], link[order], order >= len(links))

@@ -30,10 +30,8 @@ class PacOptions:
     """Settings of the solvers `pac` and `pac-plain`. The defaults tune themselves from the problem.
 
     max_iterations: where a solve gives up, and says so.
-    rho, gamma: the paper's step sizes. Given one, the other follows from the step condition. They make `pac` use
-        the one dual step rho * gamma throughout, in place of its own metric.
-    acceleration_memory: the past steps that `pac` extrapolates from; 0 turns acceleration off.
-    delay_iterations: every message between neighbours arrives this many iterations late.
+    rho, gamma: the paper's constant step sizes, for `pac-plain`. Given one, the other follows from its step condition.
+    delay_rounds: every message between neighbours arrives this many rounds late. An iteration has two rounds.
     loss_probability: each message is lost with this probability, drawn from `seed`.
     callback: called with an `Iteration` after each one.
     """
@@ -41,17 +39,16 @@ class PacOptions:
     max_iterations: int | None = None
     rho: float | None = None
     gamma: float | None = None
-    acceleration_memory: int | None = None
-    delay_iterations: int = 0
+    delay_rounds: int = 0
     loss_probability: float = 0.0
     seed: int = 0
     callback: Callable[[Iteration], object] | None = None
 
     def __post_init__(self) -> None:
         problems = []
-        for name, least in (("max_iterations", 1), ("acceleration_memory", 0), ("delay_iterations", 0), ("seed", 0)):
+        for name, least in (("max_iterations", 1), ("delay_rounds", 0), ("seed", 0)):
             value = getattr(self, name)
-            automatic = value is None and name in ("max_iterations", "acceleration_memory")
+            automatic = value is None and name == "max_iterations"
             if not automatic and not (isinstance(value, Integral) and int(value) >= least):
                 problems.append(f"PacOptions: {name} is {value!r}. Give a whole number, {least} or more.")
         for name in ("rho", "gamma"):
@@ -67,4 +64,9 @@ class PacOptions:
 
     @property
     def unreliable(self) -> bool:
-        return self.delay_iterations > 0 or self.loss_probability > 0
+        return self.delay_rounds > 0 or self.loss_probability > 0
+
+    def rounds_to_cross(self, links: int) -> int:
+        """How long news takes over so many links: the mean, and three standard deviations of the wait for losses."""
+        lost = self.loss_probability
+        return math.ceil(links * self.delay_rounds + (links + 3 * math.sqrt(links * lost)) / (1 - lost))

@@ -1,0 +1,76 @@
+"""The atoms' inequalities: smoothed projections on them, and the step sizes that those suggest.
+
+Each inequality has a slack s and a multiplier y. In the units of its own step size they share one number,
+u = s - y, which an exact projection would split so that s y = 0. Here s y = 1 instead, and that 1 stands for the
+smoothing, which falls from restart to restart. A second-order cone does the same along each of its two axes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cosim.arrays import Reals, Sparse
+
+_MIRROR = np.diag([1.0, -1.0, -1.0])
+_LARGEST_CHANGE = 100.0  # of a root, at one restart
+_CONE_DAMPING = 0.6  # a full change overshoots along the cone's rim, and the next overshoots back by more
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The root of each half-space's dual step, and a 3 x 3 root for each cone."""
+
+    halves: Reals
+    cones: Reals
+
+    @classmethod
+    def cold(cls, slacks: Reals, cone_count: int) -> "Metric":
+        """As if each slack were about what it is at z = 0, where the variables range from -1 to 1."""
+        return cls(1 / np.maximum(slacks[: len(slacks) - 3 * cone_count], 1), np.tile(np.eye(3), (cone_count, 1, 1)))
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        count, size = len(self.halves), len(self.halves) + 3 * len(self.cones)
+        columns = np.append(np.arange(count), np.arange(count, size).reshape(-1, 3).repeat(3, axis=0))
+        starts = np.append(np.arange(count), count + 3 * np.arange(size - count + 1))
+        return sp.csr_array((np.append(self.halves, self.cones), columns, starts), (size, size))
+
+    @property
+    def inward(self) -> Reals:
+        """A direction in which every slack grows."""
+        return np.append(np.ones(len(self.halves)), np.tile([1.0, 0.0, 0.0], len(self.cones)))
+
+    def scaled(self, factor: float) -> "Metric":
+        return Metric(self.halves * factor, self.cones * factor)
+
+    def sums(self, u: Reals) -> Reals:
+        """s + y, where s - y = u and s y = 1."""
+        total = np.sqrt(u * u + 4)
+        if len(self.cones):
+            points, result = u[len(self.halves) :].reshape(-1, 3), total[len(self.halves) :].reshape(-1, 3)
+            height, radius = points[:, 0], np.hypot(points[:, 1], points[:, 2])
+            result[:, 0] = (np.hypot(height + radius, 2) + np.hypot(height - radius, 2)) / 2
+            result[:, 1:] = points[:, 1:] * (height / result[:, 0])[:, None]
+        return total
+
+    def outside(self, slacks: Reals) -> Reals:
+        """How far each of these slacks, in its own unit, is from its set."""
+        cones = slacks[len(self.halves) :].reshape(-1, 3)
+        return np.minimum(np.append(slacks[: len(self.halves)], cones[:, 0] - np.hypot(cones[:, 1], cones[:, 2])), 0)
+
+    def balanced(self, multipliers: Reals) -> "Metric":
+        """Toward the metric in which these multipliers and their slacks are both 1, so that u = 0."""
+        cones, y = self.cones, multipliers[len(self.halves) :].reshape(-1, 3)
+        if len(cones):
+            radius = np.maximum(np.hypot(y[:, 1], y[:, 2]), 1e-300)
+            high, low = _bounded(y[:, 0] + radius) ** _CONE_DAMPING, _bounded(y[:, 0] - radius) ** _CONE_DAMPING
+            size = np.sqrt(high * low)
+            root = np.column_stack([(high + low) / 2 + size, y[:, 1:] * ((high - low) / (2 * radius))[:, None]])
+            cones = (root[:, :, None] * root[:, None, :] / root[:, :1, None] - size[:, None, None] * _MIRROR) @ cones
+        return Metric(self.halves * _bounded(multipliers[: len(self.halves)]), cones)
+
+
+def _bounded(change: Reals) -> Reals:
+    return np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
