@@ -28,9 +28,12 @@ class Tangents:
     def swing(self, box: Interval) -> Reals:
         return np.asarray(np.abs(self.slopes) @ box.radius, float)
 
-    def worst(self, box: Interval, caution: Reals | float = 0.0) -> Reals:
-        """Over a box that is wider by the share `caution`."""
-        return np.asarray(self.constant + self.slopes @ box.middle + (1 + caution) * self.swing(box), float)
+    def worst(self, box: Interval) -> Reals:
+        return np.asarray(self.constant + self.slopes @ box.middle + self.swing(box), float)
+
+    def with_margin(self, box: Interval, caution: Reals) -> "Tangents":
+        """Each limit comes nearer by its share, in `caution`, of its swing over the box."""
+        return Tangents(self.row, self.constant + caution[self.row] * self.swing(box), self.slopes)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Envelopes from end to end: start from setpoints that meet the limits, size a box about them, and prove it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -85,7 +86,9 @@ def _proven(model: Model, draft: _Draft, cautions: Reals, decimals: int) -> Enve
     doubt = "the bounds on the limits' slopes are too loose"
     for _ in range(_MOST_ATTEMPTS):
         box = _shortened(model, sized.box, decimals)
-        shortfall = unproven_excess(model, box, ALLOWED)
+        shortfall = None
+        with suppress(PowerFlowError):
+            shortfall = unproven_excess(model, box, ALLOWED)
         if shortfall is None:
             doubt = "the voltages move too far within the envelopes for their slopes to be bounded"
             break

@@ -1,7 +1,7 @@
 """Proves that the limits hold all over a box, from bounds on their slopes.
 
-Where a limit's slope by a setpoint keeps its sign, the worst case has that setpoint at one end, and only that face of the
-box is left to look at. On the face the bounds are tighter. A magnitude is the largest of a phasor's parts along all
+Where a limit's slope by a setpoint keeps its sign, the worst case has that setpoint at one end, and only that face of
+the box is left to look at. On the face the bounds are tighter. A magnitude is the largest of a phasor's parts along all
 directions, so a cap on one is proven a sector of directions at a time.
 """
 
@@ -13,14 +13,17 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Flags, Indices, Reals, Sparse
 from cosim.network.powerflow import PowerFlowError
+from cosim.opf.discrete import halve
 from cosim.opf.envelopes.corners import capped_phasors, corner, solve_near
-from cosim.opf.envelopes.slopes import SlopeBounds, bound_slopes, turning
+from cosim.opf.envelopes.slopes import SlopeBounds, bound_slopes
 from cosim.opf.intervals import Interval
 from cosim.opf.model import Model, Point
+from cosim.opf.sensitivity import Sensitivity
 
 _WORK = 4e6  # boxes times nodes times decisions
 _FEWEST_BOXES, _MOST_BOXES = 6, 300
 _WIDEST_SECTOR, _NARROWEST_SECTOR = 0.2, 2e-3  # radians to each side
+_MOST_PARTS = 32  # of a box that is too large for its slopes to be bounded
 _CLAIMS_AT_ONCE = 500
 
 
@@ -44,23 +47,31 @@ class _Slopes(NamedTuple):
 
 
 def unproven_excess(model: Model, box: Interval, allowed: float) -> Reals | None:
-    """For each limit, by how much the proof falls short of `allowed`: all zero is a proof. None if it cannot start."""
-    bounds = _bounds(model, box)
-    if bounds is None:
-        return None
-    search = _Search(model, allowed)
-    search.examine(bounds, [_Claim(row) for row in np.flatnonzero(_rough_excess(bounds) > allowed).tolist()])
-    effort = model.grid.node_count * (20 + np.count_nonzero(box.radius))
+    """For each limit, by how much the proof falls short of `allowed`: all zero is a proof.
+
+    None if it has no bound. Raises PowerFlowError.
+    """
+    search, effort = _Search(model, allowed), model.grid.node_count * (20 + np.count_nonzero(box.radius))
+    search.defer(box, [_Claim(row) for row in range(len(model.inequalities))])
     for _ in range(int(np.clip(_WORK / effort, _FEWEST_BOXES, _MOST_BOXES))):
         if not search.waiting:
             break
-        face, claims = search.waiting.pop(next(iter(search.waiting)))
-        if bounds := _bounds(model, face):
+        part, claims = search.waiting.pop(next(iter(search.waiting)))
+        if bounds := _bounds(model, part):
             search.examine(bounds, claims)
+        elif (part.radius > 0).any() and len(search.waiting) < _MOST_PARTS:
+            for half in _halved(part, _most_moving(model, part)):
+                search.defer(half, claims)
         else:
-            search.give_up(claims)
+            return None
     search.give_up([claim for _, claims in search.waiting.values() for claim in claims])
-    return search.shortfall
+    return search.shortfall if np.isfinite(search.shortfall).all() else None
+
+
+def _most_moving(model: Model, box: Interval) -> int:
+    """The decision that moves the ports' voltages furthest."""
+    centre = Sensitivity(model, model.evaluate(box.middle))
+    return int((np.abs(centre.phasor_by_x[: len(centre.u)]).sum(axis=0) * box.radius).argmax())
 
 
 def _bounds(model: Model, box: Interval) -> SlopeBounds | None:
@@ -72,7 +83,7 @@ def _bounds(model: Model, box: Interval) -> SlopeBounds | None:
 
 def _rough_excess(bounds: SlopeBounds) -> Reals:
     """From how far each phasor can travel, in whichever direction."""
-    limits, point, travel = bounds.centre.model.inequalities, bounds.centre.point, bounds.travel
+    limits, point, travel = bounds.centre.model.inequalities, bounds.centre.point, bounds.travel.overall
     terms, size = limits.products, np.abs(point.phasors)
     powers = (size + travel)[terms.first] * (size + travel)[terms.second] - size[terms.first] * size[terms.second]
     rise = abs(limits.weights) @ travel + np.bincount(terms.row, np.abs(terms.gain) * powers, len(limits))
@@ -87,6 +98,9 @@ class _Search:
         self.waiting: dict[bytes, tuple[Interval, list[_Claim]]] = {}
         self._corners: dict[bytes, Point] = {}
 
+    def defer(self, box: Interval, claims: list[_Claim]) -> None:
+        self.waiting.setdefault(np.array(box).tobytes(), (box, []))[1].extend(claims)
+
     def give_up(self, claims: list[_Claim]) -> None:
         for claim in claims:
             self.shortfall[claim.row] = max(self.shortfall[claim.row], claim.bound - self.allowed)
@@ -94,14 +108,15 @@ class _Search:
     def examine(self, bounds: SlopeBounds, claims: list[_Claim]) -> None:
         """Proves each claim, or leaves it waiting on a smaller box."""
         phasors = bounds.centre.point.phasors
-        angle, turn = np.angle(phasors)[self.capped], turning(bounds.travel, np.abs(phasors))[self.capped]
-        turn[self.weight == 0] = 0
+        angle, turn = np.angle(phasors)[self.capped], bounds.travel.turn(np.abs(phasors))[self.capped]
+        turn[self.weight == 0], rough = 0, _rough_excess(bounds)
         # The phasor's own directions in this box are all that matter, if they are fewer.
         narrowed = (
             claim._replace(angle=angle[claim.row], half_angle=turn[claim.row])
             if turn[claim.row] < claim.half_angle
             else claim
             for claim in claims
+            if rough[claim.row] + claim.allowance > self.allowed
         )
         queue = deque(dict.fromkeys(narrowed))
         while queue:
@@ -132,7 +147,7 @@ class _Search:
         else:
             claim = claim._replace(allowance=claim.allowance + (0.0 if doubt.all() else 2 * slopes.jump))
             for box in _smaller(bounds.box, side, doubt):
-                self.waiting.setdefault(np.array(box).tobytes(), (box, []))[1].append(claim)
+                self.defer(box, [claim])
         return []
 
     def _corner(self, bounds: SlopeBounds, side: Flags) -> Point:
@@ -166,8 +181,8 @@ class _Search:
 
 def _wobble(bounds: SlopeBounds) -> Sparse:
     """How far each limit's slope by each phasor can stray, other than by the phasor that it caps."""
-    limits, travel = bounds.centre.model.inequalities, bounds.travel
-    turn, terms = turning(travel, np.abs(bounds.centre.point.phasors)), limits.products
+    limits, travel = bounds.centre.model.inequalities, bounds.travel.overall
+    turn, terms = bounds.travel.turn(np.abs(bounds.centre.point.phasors)), limits.products
     sizes = np.tile(np.abs(terms.gain), 2) * travel[np.append(terms.second, terms.first)]
     places = np.tile(terms.row, 2), np.append(terms.first, terms.second)
     floors = (-limits.weights).maximum(0) @ sparse.diags_array(turn)
@@ -186,10 +201,12 @@ def _halves(claim: _Claim) -> list[_Claim]:
 def _smaller(box: Interval, side: Flags, doubt: Reals) -> list[Interval]:
     """The face on which every slope of known sign is at its worst; if there is none, two halves."""
     free = np.flatnonzero(box.radius > 0)
-    low, high = box.low.copy(), box.high.copy()
-    if len(known := free[doubt == 0]):
-        low[known] = high[known] = corner(box, side)[known]
-        return [Interval(low, high)]
-    worst = free[doubt.argmax()]
-    low[worst] = high[worst] = box.middle[worst]
-    return [Interval(box.low, high), Interval(low, box.high)]
+    if doubt.all():
+        return _halved(box, free[doubt.argmax()])
+    low, high, known = box.low.copy(), box.high.copy(), free[doubt == 0]
+    low[known] = high[known] = corner(box, side)[known]
+    return [Interval(low, high)]
+
+
+def _halved(box: Interval, decision: int) -> list[Interval]:
+    return list(halve(box, decision, box.middle[decision], box.middle[decision]))

@@ -20,7 +20,7 @@ from cosim.opf.refinement import TOLERANCE
 Share = Literal["total", "equal", "proportional"]
 
 _SIDES = 64  # of the polygon inside each inverter's circle
-_PULL = 1e-3  # the kW of envelope that are given up to keep a setpoint one kW or kvar nearer to rest
+_PULL = 0.01  # the kW of envelope that are given up to keep a setpoint one kW or kvar nearer to rest
 _ROWS_AT_ONCE = 60
 _ABOVE, _BELOW = 1, 2
 
@@ -68,13 +68,11 @@ class Terms:
 
 
 class Allocation:
-    """`caution` widens the box that each tangent must hold over, by a share."""
-
-    def __init__(self, terms: Terms, tangents: Tangents, caution: Reals, now: Reals) -> None:
-        self.terms, self.tangents, self.caution = terms, tangents, caution
+    def __init__(self, terms: Terms, tangents: Tangents, now: Reals) -> None:
+        self.terms, self.tangents = terms, tangents
         per_kw = np.abs(tangents.slopes) * np.where(terms.portion > 0, 1.0, 1e-4)  # a tap's slope dwarfs a kW's
         self.scale = np.maximum(per_kw.max(axis=1), 1e-9)
-        self.working: Flags = np.zeros(len(caution), bool)
+        self.working: Flags = np.zeros(len(tangents.row), bool)
         self.working[np.argsort(-self._broken(now))[:_ROWS_AT_ONCE]] = True
 
     def largest(self, region: Interval) -> Reals | None:
@@ -137,11 +135,10 @@ class Allocation:
             self.working[worst[broken[worst] > 0]] = True
 
     def _broken(self, state: Reals) -> Reals:
-        return np.asarray((self.tangents.worst(box_of(state), self.caution) - TOLERANCE) / self.scale, float)
+        return np.asarray((self.tangents.worst(box_of(state)) - TOLERANCE) / self.scale, float)
 
     def _rows(self) -> tuple[Sparse, Reals]:
         slopes = self.tangents.slopes[self.working] / self.scale[self.working, None]
-        size = (1 + self.caution[self.working, None]) * np.abs(slopes)
-        rows = sparse.csr_array(np.hstack([slopes, (size + slopes) / 2, (size - slopes) / 2]))
+        rows = sparse.csr_array(np.hstack([slopes, slopes.clip(0), (-slopes).clip(0)]))
         bounds = ((TOLERANCE - self.tangents.constant) / self.scale)[self.working]
         return sparse.vstack([rows, self.terms.ratings[0]], format="csr"), np.append(bounds, self.terms.ratings[1])

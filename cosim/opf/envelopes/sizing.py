@@ -13,7 +13,7 @@ from cosim.opf.model import Model
 from cosim.opf.refinement import TOLERANCE
 
 ALLOWED = 4 * TOLERANCE  # of a limit; a fifth of what the replay allows
-_AIM = 4e-4  # aim as if the box were wider by this share, so that the last step lands inside the limits
+_AIM = 4e-4  # of each limit's swing: aim this far inside it, so that the last step lands inside too
 _SETTLED = 5e-4  # of the total width
 _FREE_STEPS = 8
 _MOST_STEPS = 40
@@ -34,22 +34,17 @@ class Sized:
         return float(self.state[1:].sum())
 
     def holds(self, caution: Reals) -> bool:
-        tangents = self.survey.tangents
-        return bool((tangents.worst(self.box, caution[tangents.row]) <= ALLOWED).all())
+        return bool((self.survey.tangents.with_margin(self.box, caution).worst(self.box) <= ALLOWED).all())
 
 
 def size(model: Model, terms: Terms, x: Reals, caution: Reals, near: Sized | None = None) -> Sized:
-    """`x` meets the limits. Each limit is made to hold over a box that is wider by its share in `caution`."""
+    """`x` meets the limits. Each limit keeps its share, in `caution`, of its swing over the box to spare."""
     state = np.array([x, 0 * x, 0 * x])
     safe = Sized(state, survey(model, box_of(state)))
     current = near or safe
     reach, last_move = terms.bounds.high - terms.bounds.low, 0 * state
     for step in range(_MOST_STEPS):
-        tangents = current.survey.tangents
-        allocation = Allocation(terms, tangents, caution[tangents.row] + _AIM, current.state)
-        proposal = allocation.largest(around(current.state, reach))
-        if proposal is None:
-            proposal = allocation.largest(terms.bounds)
+        proposal = _propose(terms, current, caution, reach)
         if current.holds(caution):
             safe = max(current, safe, key=lambda sized: sized.width_kw)
             if proposal is None or proposal[1:].sum() <= (1 + _SETTLED) * current.width_kw + 1e-9:
@@ -61,6 +56,16 @@ def size(model: Model, terms: Terms, x: Reals, caution: Reals, near: Sized | Non
         reach = np.where(turned, np.abs(move) / 2, reach) * (1.0 if step < _FREE_STEPS else 0.7)
         current, last_move = trial, move
     return _last_that_holds(model, safe, current, caution)
+
+
+def _propose(terms: Terms, current: Sized, caution: Reals, reach: Reals) -> Reals | None:
+    """Within reach and with a margin, if it can be."""
+    tangents = current.survey.tangents
+    aimed = tangents.with_margin(current.box, caution + _AIM)
+    for limits, region in ((aimed, around(current.state, reach)), (aimed, terms.bounds), (tangents, terms.bounds)):
+        if (proposal := Allocation(terms, limits, current.state).largest(region)) is not None:
+            return proposal
+    return None
 
 
 def _toward(model: Model, safe: Sized, state: Reals, near: Sized) -> Sized:

@@ -1,146 +1,110 @@
-"""Bounds on how far the power flow's slopes can stray, anywhere in a box of setpoints, from those at its middle.
+"""Bounds on the power flow's slopes, anywhere in a box of setpoints.
 
-A port's current moves by D du + E dx. With D and E as at the middle, the network is linear, and what that leaves out is
-a stray current of at most |D - D0| |du| + |E - E0| |dx| at each port. Where a law jumps, the jump is one more current.
+With the ports' slopes as at the middle the network is linear. What that leaves out is a stray current at each port,
+which is small next to the move that causes it, so the two can be bounded together.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Reals, Sparse
-from cosim.network.laws import Laws
-from cosim.network.realform import real_matrix
-from cosim.opf.intervals import Interval, around
+from cosim.arrays import Reals
+from cosim.network.realform import join, real_matrix, split
+from cosim.opf.envelopes.strays import Strays, Travel, port_strays
+from cosim.opf.intervals import Interval
 from cosim.opf.model import Model
-from cosim.opf.reach import Reach, build_reach
+from cosim.opf.reach import build_reach
 from cosim.opf.sensitivity import Sensitivity
 
-_MOST_ROUNDS = 40
-_FURTHEST = 0.6  # of a port's voltage
+_MOST_ROUNDS = 25
+_FURTHEST = 0.5  # of a port's voltage
+_STAGES = (1, 6)
+_LARGEST_DENSE = 2_000_000  # ports times nodes or phasors
 
-
-class Varying(NamedTuple):
-    middle: Reals
-    stray: Reals
-
-
-class LawSlopes(NamedTuple):
-    """Of a share s(m) of nominal power, over a range of m."""
-
-    per_volt: Varying  # s / m
-    direct: Varying  # m s' / (2 m^2)
-    conjugate: Varying  # (m s' / 2 - s) / m^2
-    jump: Reals  # the sum of the sizes of its jumps
-
-
-def law_slopes(law: Laws, m: Interval) -> LawSlopes:
-    """In a band each is a sum of powers of m, and each power is extreme at an end."""
-    count = len(law.exponent)
-    edges = np.column_stack([np.zeros(count), law.edges, np.full(count, np.inf)])
-    present = (edges[:, :-1] < edges[:, 1:]) & (edges[:, :-1] <= m.high[:, None]) & (edges[:, 1:] >= m.low[:, None])
-    ends = edges.clip(m.low[:, None], m.high[:, None])
-    degree = np.column_stack([np.tile([0.0, 1.0, 2.0], (count, 1)), law.exponent])[:, None]
-    own = law.coefficients[np.arange(count), law.band(m.middle)][:, None]
-    jump = np.zeros(count)
-    for edge in ends[:, 1:-1].T:
-        jump += np.abs(law.evaluate(np.nextafter(edge, np.inf))[0] - law.evaluate(edge)[0])
-
-    def varying(factor: Reals | float, power: int) -> Varying:
-        middle = (own * factor * m.middle[:, None, None] ** (degree - power)).sum(axis=2)
-        terms = [law.coefficients * factor * end[..., None] ** (degree - power) for end in (ends[:, :-1], ends[:, 1:])]
-        stray = np.maximum(np.maximum(*terms).sum(axis=2) - middle, middle - np.minimum(*terms).sum(axis=2))
-        return Varying(middle[:, 0], np.where(present, stray, 0).max(axis=1) + jump / m.low**power)
-
-    return LawSlopes(varying(1.0, 1), varying(degree / 2, 2), varying(degree / 2 - 1, 2), jump)
-
-
-def turning(travel: Reals, size: Reals) -> Reals:
-    """The most by which a phasor's angle can change."""
-    return np.where(travel < size, np.arcsin(np.minimum(travel / np.maximum(size, 1e-300), 1)), np.pi)
+Response = Callable[[Reals], Reals]  # the most that currents of some sizes, at the ports, can move each phasor
 
 
 @dataclass(frozen=True)
 class SlopeBounds:
-    """Columns are the box's free decisions, each from its middle to an end, and then the laws' jumps."""
-
     centre: Sensitivity
     box: Interval
-    travel: Reals  # by phasor: the furthest that it gets from its value at the middle
-    reach: Reach
-    by_voltage: Reals  # |D - D0|, by port
-    by_column: Sparse  # |E - E0| |dx|, and the jumps' currents
+    travel: Travel  # of each phasor
+    response: Response
+    strays: Strays
+    rate: Reals  # how much the stray currents of all columns together can add to each phasor's move
 
     @cached_property
     def moves(self) -> tuple[Reals, Reals]:
-        """Bounds, by column, on each phasor's move and on each port's stray current."""
-        free, ports = self.box.radius > 0, len(self.by_voltage)
-        linear = np.abs(self.centre.phasor_by_x[:, free]) * self.box.radius[free]
-        linear, own = np.column_stack([linear, np.zeros(len(linear))]), self.by_column.toarray()
-        moves = np.repeat(self.travel[:, None], linear.shape[1], axis=1)
+        """Bounds on each phasor's move and on each port's stray current, for each column of the strays."""
+        ports, own = len(self.centre.u), self.strays.by_column.toarray()
+        overall, along, _ = (np.column_stack([part, 0 * self.rate]) for part in _linear_moves(self.centre, self.box))
+        extra = np.repeat(self.rate[:, None], own.shape[1], axis=1)
         for _ in range(_MOST_ROUNDS):  # every round is a valid bound, and a smaller one
-            stray, before = self.by_voltage[:, None] * moves[:ports] + own, moves
-            moves = np.minimum(moves, linear + _response(self.reach, stray))
-            if (before - moves).sum() <= 1e-3 * moves.sum():
+            currents = self.strays.currents((overall + extra)[:ports], (along + extra)[:ports]) + own
+            before, extra = extra, np.minimum(extra, self.response(currents))
+            if (before - extra).sum() <= 0.02 * extra.sum():
                 break
-        return moves, self.by_voltage[:, None] * moves[:ports] + own
+        return overall + extra, currents
 
 
 def bound_slopes(model: Model, box: Interval) -> SlopeBounds | None:
-    """None if the box is too large for the bounds to close. Taps have no width. Raises PowerFlowError.
-
-    If phasors that stay within `travel` can only have moved by less than that, they never leave it.
-    """
+    """None if the box is too large for the bounds to close. Taps have no width. Raises PowerFlowError."""
     centre = Sensitivity(model, model.evaluate(box.middle))
-    reach, ports = _reach(centre), len(model.ports)
-    linear = np.abs(centre.phasor_by_x) @ box.radius
-    travel = linear
-    for _ in range(_MOST_ROUNDS):
-        assumed = (travel + 0.01 * linear + 0.1 * (travel - linear))[:ports] + 1e-10
-        if (assumed > _FURTHEST * np.abs(centre.u)).any():
+    linear, response = Travel(*(part.sum(axis=1) for part in _linear_moves(centre, box))), _response(centre)
+    found = (_outward(centre, box, linear, response, stages) for stages in _STAGES)
+    return next(filter(None, found), None)
+
+
+def _outward(centre: Sensitivity, box: Interval, linear: Travel, response: Response, stages: int) -> SlopeBounds | None:
+    """Follows every ray from the middle to the box's edge, in stages, for the strays grow on the way.
+
+    If the strays that an assumed speed allows can only give a lower speed, the assumption holds through the stage.
+    """
+    ports, size = len(centre.u), np.abs(centre.u)
+    behind, rate = np.zeros((2, len(linear.overall)))
+    for share in np.arange(1, stages + 1) / stages:
+        for _ in range(_MOST_ROUNDS):
+            assumed = (1.15 * rate + 0.01 * linear.overall)[:ports] + 1e-10
+            travel = Travel(*(share * part[:ports] + behind[:ports] + assumed / stages for part in linear))
+            if (travel.overall > _FURTHEST * size).any():
+                return None
+            strays = port_strays(centre, box.radius, share, travel)
+            currents = strays.currents(linear.overall[:ports] + assumed, linear.along[:ports] + assumed)
+            rate = response(currents + strays.by_column.sum(axis=1))
+            if (rate[:ports] < assumed).all():
+                break
+        else:
             return None
-        by_voltage, by_column = _strays(centre, box, assumed)
-        travel = linear + _response(reach, by_voltage * assumed + by_column.sum(axis=1))
-        if (travel[:ports] < assumed).all():
-            return SlopeBounds(centre, box, travel, reach, by_voltage, by_column)
-    return None
+        behind = behind + rate / stages
+    return SlopeBounds(centre, box, Travel(*(part + behind for part in linear)), response, strays, rate)
 
 
-def _strays(centre: Sensitivity, box: Interval, travel: Reals) -> tuple[Reals, Sparse]:
-    model, size = centre.model, np.abs(centre.u)
-    ports, turn, free = model.ports, turning(travel, size), box.radius > 0
-    nominal, rated = model.nominal_kva(box.middle), ports.rated_pu
-    by_voltage, jumps, by_decision = np.zeros(len(size)), np.zeros(len(size)), []
-    for law, power, gain in zip(
-        (ports.p_law, ports.q_law), (np.abs(nominal.real), np.abs(nominal.imag)), model.gain_parts, strict=True
-    ):
-        slopes = law_slopes(law, around(size / rated, travel / rated))
-        by_column = abs(gain)[:, free] @ sparse.diags_array(box.radius[free])
-        change = by_column.sum(axis=1)
-        for part in (slopes.direct, slopes.conjugate):
-            by_voltage += ((power + change) * part.stray + change * np.abs(part.middle)) / rated**2
-        by_voltage += 2 * turn * power * np.abs(slopes.conjugate.middle) / rated**2
-        per_kva = (slopes.per_volt.stray + turn * np.abs(slopes.per_volt.middle)) / rated
-        by_decision.append(sparse.diags_array(per_kva) @ by_column)
-        jumps += (power + change) * slopes.jump / (size - travel)
-    return by_voltage, sparse.hstack([by_decision[0] + by_decision[1], jumps[:, None]], format="csr")
+def _linear_moves(centre: Sensitivity, box: Interval) -> Travel:
+    """A column for each free decision."""
+    free = box.radius > 0
+    moves = centre.phasor_by_x[:, free] * box.radius[free] * centre.directions.conj()[:, None]
+    return Travel(np.abs(moves), np.abs(moves.real), np.abs(moves.imag))
 
 
-def _reach(centre: Sensitivity) -> Reach:
-    """From the ports' currents to the phasors, each in its own frame."""
-    model, (power, slope, _), u = centre.model, centre.power, centre.u
-    links = model.link_gain * centre.point.x[model.link_decision]
+def _response(centre: Sensitivity) -> Response:
+    """Exact while the matrix is small; otherwise a bound that takes linear time and memory."""
+    model, ports = centre.model, len(centre.u)
+    spread, table = model.equations.spread[:, :ports], model.gauges.table.matrix
+    if ports * max(table.shape) <= _LARGEST_DENSE:
+        real, imaginary = (table @ join(centre.factors.solve(split(part * spread.toarray()))) for part in (1 + 0j, 1j))
+        return ((np.abs(real - 1j * imaginary) + np.abs(real + 1j * imaginary)) / 2).dot
+    (power, slope, _), u, links = centre.power, centre.u, model.link_gain * centre.point.x[model.link_decision]
     direct, conjugate = slope.conj() / (2 * np.abs(u) ** 2), ((slope / 2 - power) / u**2).conj()
     jacobian = model.equations.jacobian(np.append(direct, links), np.append(conjugate, 0 * links))
-    outputs = real_matrix(sparse.diags_array(centre.directions.conj()) @ model.gauges.table.matrix)
-    inputs = real_matrix(model.equations.spread[:, : len(u)] @ sparse.diags_array(centre.directions[: len(u)]))
-    return build_reach(jacobian, outputs, inputs.T, model.grid.node_bus.repeat(2), centre.factors)
+    outputs = real_matrix(sparse.diags_array(centre.directions.conj()) @ table)
+    inputs = real_matrix(spread @ sparse.diags_array(centre.directions[:ports]))
+    reach = build_reach(jacobian, outputs, inputs.T, model.grid.node_bus.repeat(2), centre.factors)
 
+    def response(currents: Reals) -> Reals:
+        parts = reach(currents.repeat(2, axis=0))
+        return np.asarray(np.hypot(parts[0::2], parts[1::2]), float)
 
-def _response(reach: Reach, currents: Reals) -> Reals:
-    """The most that currents of these sizes can move each phasor."""
-    parts = reach(currents.repeat(2, axis=0))
-    return np.asarray(np.hypot(parts[0::2], parts[1::2]), float)
+    return response

@@ -74,8 +74,8 @@ def portions(binding: Binding) -> Reals:
             portion[decision] = 1 / len(binding.by_name[label.resource].phase_labels) if label.phases else 1.0
     if not portion.any():
         raise InputError(
-            f"{where(binding.study, 'generator')}: nothing in this study makes or sheds real power, so nothing can have "
-            "an envelope. Add a [[generator]], [[pv]], [[storage]] or [[demand_response]] entry to a study file; "
+            f"{where(binding.study, 'generator')}: nothing in this study makes or sheds real power, so nothing can "
+            "have an envelope. Add a [[generator]], [[pv]], [[storage]] or [[demand_response]] entry to a study file; "
             "`cosim init` writes one."
         )
     return portion
