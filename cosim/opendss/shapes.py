@@ -23,7 +23,7 @@ class Shape:
     @property
     def spacing_s(self) -> float:
         gaps_s = 3600 * np.diff(self.hours)
-        return self.interval_s or float(gaps_s[gaps_s > 0].min(initial=3600.0).round(3))
+        return self.interval_s or float(gaps_s[gaps_s > 0].min(initial=self.period_s or 3600.0).round(3))
 
     @property
     def period_s(self) -> float:

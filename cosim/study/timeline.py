@@ -62,18 +62,17 @@ class Timeline:
         offset_s = None if self.offset_s is None else self.offset_s[:steps]
         return Timeline(self.step_s, self.clock_s[:steps], self.midnight, offset_s, self.starts_at_label)
 
-    def find(self, time: float | datetime) -> int | None:
-        """The step at a time, given as a date or in hours from the first midnight."""
+    def find(self, time: float | datetime) -> list[int]:
+        """The step at a date, or at some hours from the first midnight. There are two when the clock goes back."""
         if isinstance(time, datetime):
             if self.midnight is None:
-                return None
+                return []
             wall_s, offset = (time.replace(tzinfo=None) - self.midnight).total_seconds(), time.utcoffset()
             shift_s = 0.0 if offset is None or self.offset_s is None else offset.total_seconds() - self.offset_s
             distance_s = np.abs(self.clock_s + shift_s - wall_s)
         else:
             distance_s = np.abs(self.clock_s - time * HOUR_S)
-        step = int(distance_s.argmin())
-        return step if distance_s[step] <= self.step_s / 50 else None  # hours are often written to few digits
+        return [int(step) for step in np.flatnonzero(distance_s <= self.step_s / 50)]  # hours may have few digits
 
 
 @dataclass(frozen=True)

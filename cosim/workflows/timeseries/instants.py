@@ -44,7 +44,9 @@ def open_at(study: Study, at: object) -> tuple[Engine, Instant]:
     engine = compiled(study)
     try:
         period = read_period(study, engine)
-        step = period.step(period.number_at(read_instant(study, at), "at"))
+        step, *again = map(period.step, period.numbers_at(read_instant(study, at), "at"))
+        if again:
+            raise InputError(f"at: the clock shows that time twice. Give {step.label} or {again[0].label}.")
         for note in period.notes:
             _log.warning("%s", note)
         clock = Clock(engine, period.course)

@@ -44,9 +44,10 @@ class Period:
         available = {name: float(shares[number]) for name, shares in self.available.items()}
         return Step(number, self.timeline.label(number), float(self.timeline.hours[number]), price, available)
 
-    def number_at(self, time: float | datetime, place: str) -> int:
-        if (number := self.timeline.find(time)) is not None:
-            return number
+    def numbers_at(self, time: float | datetime, place: str) -> list[int]:
+        """One step, or two for a time with no zone that the clock shows twice."""
+        if numbers := self.timeline.find(time):
+            return numbers
         timeline = self.timeline
         first, last = (timeline.label(step) for step in (0, len(self) - 1))
         span = f"{first} to {last}" if timeline.midnight else f"hour {first:g} to hour {last:g}"

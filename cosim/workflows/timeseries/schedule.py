@@ -1,7 +1,7 @@
 """`cosim validate` of a schedule: setpoints over time, judged step by step."""
 
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import closing
 from pathlib import Path
 
@@ -100,13 +100,15 @@ def _rows_by_step(survey: Survey, table: SetpointsTable) -> dict[int, list[int]]
     study, cells = survey.study, table.table
     times = times_in(cells, ["time"], study.time or Time(), where(study, "time"))
     rows: dict[int, list[int]] = defaultdict(list)
-    numbers: dict[object, int] = {}
+    numbers: dict[object, list[int]] = {}
+    seen: Counter[object] = Counter()  # of a time that the clock shows twice, a resource's second row is the later
     problems = Problems()
-    for row, time in enumerate(times):
+    for row, (time, *unit) in enumerate(zip(times, cells.text("resource"), cells.text("phases"), strict=True)):
         with problems.gather():
             if time not in numbers:
-                numbers[time] = survey.period.number_at(time, cells.where(row))
-            rows[numbers[time]].append(row)
+                numbers[time] = survey.period.numbers_at(time, cells.where(row))
+            rows[numbers[time][min(seen[time, *unit], len(numbers[time]) - 1)]].append(row)
+            seen[time, *unit] += len(numbers[time]) - 1
         if len(problems.found) >= MAX_PROBLEMS:
             break
     problems.raise_any()
