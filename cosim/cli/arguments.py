@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -27,6 +28,11 @@ class Parser(argparse.ArgumentParser):
         alike = difflib.get_close_matches(typed[1] or typed[2], list(_words(self)), n=1) if typed else []
         hint = f" Did you mean {alike[0]}?" if alike else ""
         self.exit(2, f"error: {message}.{hint}\nSee `{self.prog} --help`.\n")
+
+
+class _Unused(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, _: object, __: object, flag: str | None = None) -> None:
+        print(f"warning: {flag} has no effect on `{parser.prog}`", file=sys.stderr)
 
 
 def _words(parser: argparse.ArgumentParser) -> Iterator[str]:
@@ -96,8 +102,8 @@ def _solving(parser: argparse.ArgumentParser, *, refine: bool = True, time_limit
         add("--no-refine", dest="refine", action="store_false", help="keep the relaxation's own setpoints")
     add("--atoms", type=_atoms, metavar="auto|bus|N", help="PAC's atoms: chosen for you, one a bus, or N areas")
     add("--mpi", action="store_true", help="spread the atoms over the ranks of mpiexec")
-    add("--rho", type=float, help="the paper's step size rho (default: tuned from the problem)")
-    add("--gamma", type=float, help="the paper's step size gamma (default: tuned from the problem)")
+    add("--rho", type=float, help="the paper's step size rho, for pac-plain (default: tuned from the problem)")
+    add("--gamma", type=float, help="the paper's step size gamma, for pac-plain (default: tuned from the problem)")
     add("--max-iterations", type=_number(int, 1), metavar="N", help="where one PAC solve gives up")
 
 
@@ -165,6 +171,8 @@ def _envelopes(parser: argparse.ArgumentParser) -> None:
         choices=["total", "equal", "proportional"],
         help="the largest total, the same kW for all, or the same share of each range (default: the study's)",
     )
+    for flag in ("--solver", "--gap", "--time-limit", "--atoms"):  # so that one set of options serves every command
+        parser.add_argument(flag, dest="unused", action=_Unused, help=argparse.SUPPRESS)
 
 
 def _check(parser: argparse.ArgumentParser) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.dispatch.areas import bus_areas
 from cosim.dispatch.binding import Binding
 from cosim.errors import InputError
 from cosim.results.result import FORMAT, plain
@@ -38,6 +39,8 @@ def check(study: StudySource = "ieee13", *, at: Any = None) -> dict[str, Any]:
     with ExitStack() as stack:
         with problems.gather():
             bench, instant = stack.enter_context(open_bench(study, at))
+            if study.areas:
+                bus_areas(study, bench.binding.feeder)
         with problems.gather():
             period = load_period(study) if study.time else None
         problems.raise_any()

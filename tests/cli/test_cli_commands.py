@@ -99,8 +99,9 @@ def test_timeseries_counts_its_steps_and_one_of_them_can_be_run_alone(cli):
 
 
 def test_envelopes_are_printed_and_saved(cli):
-    ran = cli("envelopes", write(STUDY), "--share", "equal", "--no-report")
+    ran = cli("envelopes", write(STUDY), "--share", "equal", *QUICK)
     assert ran.status == 0
+    assert "--gap has no effect" in ran.err
     assert "Safe export: 100.0 of 100.0 kW" in ran.out
     assert cosim.load_result("results/study").envelopes.p_max_kw.tolist() == [100]
 
