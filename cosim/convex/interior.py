@@ -43,8 +43,12 @@ def solve_interior(program: Program, time_limit_s: float = np.inf) -> Solution:
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-7
     settings.direct_solve_method = "qdldl"
     hessian = sparse.triu(squares.T @ squares / size, format="csc")
-    answer = clarabel.DefaultSolver(hessian, linear / size, matrix, right, kinds, settings).solve()
-    status = str(answer.status)
+    for regularisation in (1e-8, 1e-7, 1e-6):  # with too little, the factorisation can break down at once
+        settings.static_regularization_constant = regularisation
+        answer = clarabel.DefaultSolver(hessian, linear / size, matrix, right, kinds, settings).solve()
+        status = str(answer.status)
+        if status != "NumericalError":
+            break
     duals = faces.T @ np.array(answer.z)[len(right) - faces.shape[0] :] * size
     infeasible = "PrimalInfeasible" in status
     z = np.zeros(len(linear)) if infeasible else np.array(answer.x)

@@ -1,12 +1,13 @@
 """From any setpoints to a local optimum that meets every limit on the exact network: trust-region SQP."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.realform import join
+from cosim.opf.fences import Fences, crossed, fenced
 from cosim.opf.intervals import Interval, around
 from cosim.opf.model import Model, Point
 from cosim.opf.sensitivity import Sensitivity
@@ -16,6 +17,7 @@ TOLERANCE = 5e-8  # of a limit; a twentieth of what the replay allows
 _SETTLED = 1e-6  # of the objective's range
 _SHORT_STEP = 0.03  # of a setpoint's range
 _MOST_STEPS = 60
+_MOST_FENCINGS = 5
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,33 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
     """Discrete decisions count as continuous. Where the limits cannot hold, the worst excess is made least."""
     if not (box.high > box.low).any():
         return start
-    current, radius, penalty, close_by = start, 1.0, 0.0, None
+    best, fences = _descend(model, start, box)
+    for _ in range(_MOST_FENCINGS):
+        if not fences:
+            return best
+        inside, found = model, best
+        for _ in range(_MOST_FENCINGS):
+            inside = fenced(inside, fences)
+            found, fences = _descend(inside, _restated(inside, found), box)
+            if not fences:
+                break
+        found = _restated(model, found)
+        if found.rank >= best.rank:
+            break
+        best, fences = _descend(model, found, box)
+    return _descend(model, best, box, patient=True)[0] if not best.feasible else best
+
+
+def _restated(model: Model, refined: Refined) -> Refined:
+    """For a model with more fences, or fewer."""
+    point, count = refined.point, len(model.inequalities)
+    prices = Prices(np.append(refined.prices.limits, np.zeros(count))[:count], refined.prices.circles)
+    return Refined(replace(point, excess=model.inequalities.excess(point.phasors)), prices)
+
+
+def _descend(model: Model, start: Refined, box: Interval, patient: bool = False) -> tuple[Refined, Fences | None]:
+    """Unless `patient`, stops with the edges of the laws that keep spoiling its steps."""
+    current, radius, penalty, close_by, spoiled = start, 1.0, 0.0, None, 0
     for _ in range(_MOST_STEPS):
         local = Subproblem(Sensitivity(model, current.point), current.prices, close_by)
         point = current.point
@@ -63,7 +91,7 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
             restoring = move is None
             move = move or local.least_violation(region)
             if move is None or restoring and point.violation - move.violation < 1e-4 * point.violation + 1e-10:
-                return current
+                return current, None
             if not restoring:
                 penalty = max(penalty / 2, 2 * move.prices.limits.sum(), 2 * move.change / max(point.violation, 1e-5))
             judge = _Judge(point, move, None if restoring else penalty, local.size)
@@ -73,9 +101,11 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
             length = float(np.abs((move.x - point.x) / local.span).max())
             if trial and (judge.ratio(trial) > 0.05 or judge.settled(trial)):
                 break
+            if trial and not patient and (fences := crossed(model, point, trial)) and (spoiled := spoiled + 1) > 3:
+                return current, fences
             radius = length / 4
             if radius < 1e-7 or judge.promise < _SETTLED * local.size and current.feasible:
-                return current
+                return current, None
         same_limits = np.array_equal(current.prices.limits > 0, move.prices.limits > 0)
         close_by = local if same_limits and judge.ratio(trial) > 0.8 else None
         current = Refined(trial, current.prices if restoring else move.prices)
@@ -83,7 +113,7 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
             break
         if judge.ratio(trial) > 0.6:
             radius = min(max(radius, 3 * length), 1.0)
-    return current
+    return current, None
 
 
 @dataclass(frozen=True)
@@ -128,7 +158,7 @@ class _Judge:
 def _try(model: Model, local: Subproblem, x: Reals, box: Interval) -> Point | None:
     slopes, x = local.slopes, admissible(model, x, box)
     try:
-        return model.evaluate(x, slopes.point.v_pu + join(slopes.parts_by_x @ (x - local.x)), slopes.factors)
+        return model.evaluate(x, slopes.point.v_pu + join(slopes.state_response @ (x - local.x)), slopes.factors)
     except PowerFlowError:
         return None
 
@@ -137,5 +167,5 @@ def _corrected(model: Model, local: Subproblem, region: Interval, trial: Point, 
     """The second-order correction: solve again, knowing how the limits curved along this step."""
     if trial.violation <= TOLERANCE:
         return None
-    move = local.best(region, trial.excess - local.slopes.excess_by_x @ (trial.x - local.x))
+    move = local.best(region, trial.excess - local.slopes.excess_response @ (trial.x - local.x))
     return _try(model, local, move.x, box) if move else None

@@ -1,0 +1,112 @@
+"""The optimiser against SLSQP and against exhaustive search, on the same exact network."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from made_up import made_up_problem
+from scipy.optimize import minimize
+
+from cosim.convex.interior import solve_interior
+from cosim.network.laws import Laws
+from cosim.opf.model import build_model
+from cosim.opf.optimise import optimise
+from cosim.opf.outcome import Effort, gap_percent
+from cosim.opf.problem import Circles, Decisions
+
+
+def solved(problem, gap=100.0, warm=None):
+    return optimise(problem, lambda program, start=None: solve_interior(program), Effort(gap, 600), warm)
+
+
+def slsqp_objective(problem):
+    model, (low, high), circles = build_model(problem), (problem.decisions.low, problem.decisions.high), problem.circles
+    scale, points = model.evaluate(problem.decisions.idle).objective, {}
+
+    def at(share):
+        if share.tobytes() not in points:
+            points[share.tobytes()] = model.evaluate(low + share * (high - low))
+        return points[share.tobytes()]
+
+    def room(share):
+        x = at(share).x
+        return np.append(-100 * at(share).excess, 1 - np.hypot(x[circles.p], x[circles.q]) / circles.radius)
+
+    found = minimize(
+        lambda share: at(share).objective / scale,
+        np.full(len(low), 0.5),
+        method="SLSQP",
+        bounds=[(0, 1)] * len(low),
+        constraints={"type": "ineq", "fun": room},
+        options={"ftol": 1e-10, "eps": 1e-6},
+    )
+    assert room(found.x).min() > -1e-5
+    return found.fun * scale
+
+
+def with_voltage_range(problem, low, high):
+    limit = problem.limits[0]
+    return replace(problem, limits=(replace(limit, low=0 * limit.low + low, high=0 * limit.high + high),))
+
+
+@pytest.mark.parametrize("goal", ["losses", "import", "voltage", "phasor", "curtailment"])
+def test_the_dispatch_matches_slsqp_and_the_gap_closes(goal):
+    problem = made_up_problem(2, goal=goal, all_limits=True, loops=1)
+    outcome, reference = solved(problem, gap=0.5), slsqp_objective(problem)
+    assert outcome.objective == pytest.approx(reference, rel=1e-4)
+    assert outcome.lower_bound <= reference
+    assert gap_percent(outcome.objective, outcome.lower_bound, 0) <= 0.5
+
+
+def test_taps_match_an_exhaustive_search():
+    problem = made_up_problem(4, taps=True, generators=1)
+    decisions, taps = problem.decisions, list(problem.decisions.levels)
+    held = np.isin(np.arange(len(decisions)), taps)
+    problem = replace(problem, decisions=replace(decisions, low=decisions.low * held, high=decisions.high * held))
+    model = build_model(problem)
+    points = [model.evaluate(np.append(np.zeros(3), x)) for x in itertools.product(*decisions.levels.values())]
+    best = min(point.objective for point in points if point.violation == 0)
+    outcome = solved(problem, gap=0.05)
+    assert outcome.objective == pytest.approx(best, rel=1e-6)
+    assert outcome.lower_bound <= best
+
+
+def test_infeasibility_comes_with_what_must_give():
+    problem = with_voltage_range(made_up_problem(1), 1.015, 1.02)
+    outcome = solved(problem)
+    assert outcome.status == "infeasible" and outcome.x is None
+    give = outcome.conflicts[0].give
+    assert solved(with_voltage_range(problem, 1.015 - 1.02 * give, 1.02 + 1.02 * give)).status == "dispatch"
+    assert solved(with_voltage_range(problem, 1.015 - 0.9 * give, 1.02 + 0.9 * give)).status == "infeasible"
+
+
+def test_a_warm_start_reuses_the_model_and_gives_the_cold_answer():
+    problem = made_up_problem(3, all_limits=True)
+    later = replace(problem, ports=replace(problem.ports, nominal_kva=0.95 * problem.ports.nominal_kva))
+    first = solved(problem)
+    warm, cold = solved(later, warm=first.memory), solved(later)
+    assert warm.memory.models[0].equations is first.memory.models[0].equations
+    assert warm.objective == pytest.approx(cold.objective, rel=1e-5)
+    other = solved(with_voltage_range(later, 0.9, 1.035), warm=warm.memory)
+    assert other.memory.models[0].equations is not first.memory.models[0].equations
+
+
+def test_refinement_slides_along_a_jump_in_a_load():
+    """Lower voltage saves power until the first load jumps up; two var sources share the way there."""
+    problem = made_up_problem(5, goal="import", generators=2)
+    kvar = np.isin(np.arange(5), [1, 3])
+    decisions = Decisions(-150.0 * kvar, 150.0 * kvar, np.zeros(5))
+    impedance = Laws.concatenate([Laws.monomial(10, 2), Laws.monomial(2, 0)])
+    ports = replace(problem.ports, p_law=impedance, q_law=impedance)
+    problem = replace(with_voltage_range(problem, 0.8, 1.2), ports=ports, decisions=decisions, circles=Circles())
+    idle, free = (build_model(problem).evaluate(x) for x in (decisions.idle, solved(problem).x))
+
+    edges, coefficients = impedance.edges.copy(), impedance.coefficients.copy()
+    edges[0, 2] = (abs(idle.phasors[0]) + abs(free.phasors[0])) / 2 / ports.rated_pu[0]
+    coefficients[0, :3] *= 1.3
+    problem = replace(problem, ports=replace(ports, p_law=Laws(edges, coefficients, impedance.exponent)))
+    model, settings = build_model(replace(problem, ports=ports)), np.linspace(-150, 150, 16)
+    points = [model.evaluate(np.array([0, first, 0, second, 0])) for first in settings for second in settings]
+    best = min(point.objective for point in points if abs(point.phasors[0]) > edges[0, 2] * ports.rated_pu[0])
+    assert free.objective < solved(problem).objective <= best

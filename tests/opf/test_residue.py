@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from cosim.network.laws import BANDS, Laws
+from cosim.opf.intervals import around, modulus, parts
+from cosim.opf.residue import Chord, Side, port_residues
+
+COUNT = 400
+
+
+def residues(rng, laws, spare_kw):
+    """The enclosure, and residues worked out from their definition at corners and inner points of the boxes."""
+    u0 = rng.uniform(0.9, 1.1, COUNT) * np.exp(0.1j * rng.standard_normal(COUNT))
+    radius = rng.uniform(0.001, 0.15, (COUNT, 2))
+    m, middle = modulus(around(parts(u0), radius)), np.abs(u0)
+    sides = [
+        Side(turn, law, Chord.through(law, middle, m), rng.uniform(-50, 100, COUNT), around(np.zeros(COUNT), spare_kw))
+        for turn, law in zip((1, 1j), laws, strict=True)
+    ]
+    found = []
+    for _ in range(300):
+        share = np.clip(rng.uniform(-2, 2, (4, COUNT)), -1, 1)
+        du = share[0] * radius[:, 0] + 1j * share[1] * radius[:, 1]
+        e, residue = du / u0, 0
+        for side, change in zip(sides, spare_kw * share[2:], strict=True):
+            chord, exact = side.chord, (side.nominal + change) * side.law.evaluate(np.abs(u0 + du))[0] / (1 + e)
+            linear = side.nominal * (chord.share * (1 - e) + chord.slope * middle * e.real) + change * chord.share
+            residue = residue + side.turn * (exact - linear)
+        found.append(parts(residue))
+    return port_residues(u0, around(np.zeros((COUNT, 2)), radius), m, sides), np.array(found)
+
+
+@pytest.mark.parametrize("spare_kw", [0.0, 30.0])
+def test_any_law_leaves_its_residue_inside(spare_kw):
+    rng = np.random.default_rng(0)
+    edges = np.tile([0.5, 0.95, 1.05], (COUNT, 1))
+    laws = [Laws(edges, rng.uniform(-1, 1, (COUNT, BANDS, 4)), rng.uniform(0.3, 4, COUNT)) for _ in range(2)]
+    box, found = residues(rng, laws, spare_kw)
+    assert (found >= box.low - 1e-9).all() and (found <= box.high + 1e-9).all()
+
+
+def test_the_range_is_nearly_exact_for_constant_power():
+    box, found = residues(np.random.default_rng(1), [Laws.monomial(COUNT, 0)] * 2, 0.0)
+    assert (found >= box.low - 1e-9).all() and (found <= box.high + 1e-9).all()
+    assert np.median(2 * box.radius / np.ptp(found, axis=0)) < 1.5
+
+
+def test_an_impedance_leaves_no_residue():
+    box, _ = residues(np.random.default_rng(2), [Laws.monomial(COUNT, 2)] * 2, 0.0)
+    assert box.largest.max() < 1e-9
