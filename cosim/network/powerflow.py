@@ -74,16 +74,12 @@ class Equations:
         passive = self.grid.nodal_admittance @ v_pu - self.grid.nodal_source_current
         return np.asarray(passive + self.spread @ currents, complex)
 
-    def factorise_at(self, ports: Ports, nominal_kva: Complexes, link_gain: Reals, v_pu: Complexes) -> Any:
+    def jacobian_at(self, ports: Ports, nominal_kva: Complexes, link_gain: Reals, v_pu: Complexes) -> Sparse:
         u = (self.sensed @ v_pu)[: self.port_count]
         power, slope, _ = port_power(ports, nominal_kva, u)
         squared = np.maximum(np.abs(u) ** 2, 1e-18)
         direct, conjugate = slope.conj() / (2 * squared), (slope / 2 - power).conj() * (u / squared) ** 2
-        jacobian = self.jacobian(np.append(direct, link_gain), np.append(conjugate, np.zeros(len(link_gain))))
-        try:
-            return factorise(jacobian)
-        except RuntimeError as error:
-            raise PowerFlowError("the power flow's Jacobian is singular") from error
+        return self.jacobian(np.append(direct, link_gain), np.append(conjugate, np.zeros(len(link_gain))))
 
     def solve(
         self, ports: Ports, nominal_kva: Complexes, link_gain: Reals, v_pu: Complexes, factors: Any = None
@@ -91,7 +87,7 @@ class Equations:
         """The solution nearest to `v_pu`. `factors`, from a nearby point, serve for as long as they converge fast."""
         previous = np.inf
         for _ in range(_MOST_STEPS):
-            factors = factors or self.factorise_at(ports, nominal_kva, link_gain, v_pu)
+            factors = factors or factorise_jacobian(self.jacobian_at(ports, nominal_kva, link_gain, v_pu))
             u = self.sensed @ v_pu
             own = u[: self.port_count]
             power = port_power(ports, nominal_kva, own)[0]
@@ -107,6 +103,13 @@ class Equations:
                 factors = None
             previous = length
         raise PowerFlowError("the power flow did not converge")
+
+
+def factorise_jacobian(jacobian: Sparse) -> Any:
+    try:
+        return factorise(jacobian)
+    except RuntimeError as error:
+        raise PowerFlowError("the power flow's Jacobian is singular") from error
 
 
 def port_power(ports: Ports, nominal_kva: Complexes, u_pu: Complexes) -> tuple[Complexes, Complexes, Complexes]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim.arrays import Complexes, Reals, Sparse
+from cosim.arrays import Complexes, Indices, Reals, Sparse
 
 
 def blocks(direct: Complexes, conjugate: Complexes | float = 0.0) -> Reals:
@@ -21,6 +21,13 @@ def real_matrix(matrix: Sparse) -> Sparse:
     rows, columns = matrix.shape
     data = blocks(matrix.data.astype(complex))
     return sparse.bsr_array((data, matrix.indices, matrix.indptr), shape=(2 * rows, 2 * columns)).tocsr()
+
+
+def split_rows(matrix: Sparse) -> Sparse:
+    """A complex matrix that acts on real numbers, with each row as its two parts."""
+    matrix = matrix.tocsc()
+    rows = (2 * matrix.indices[:, None] + np.arange(2)).ravel()
+    return sparse.csc_array((split(matrix.data), rows, 2 * matrix.indptr), (2 * matrix.shape[0], matrix.shape[1]))
 
 
 def split(values: Complexes) -> Reals:
@@ -40,3 +47,17 @@ def join(parts: Reals) -> Complexes:
 def factorise(matrix: Sparse) -> Any:
     """A sparse LU, set for networks: a nearly symmetric pattern, little fill and no large supernodes."""
     return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.05, relax=1, panel_size=1)
+
+
+def solve_by_groups(matrix: Sparse, right: Sparse, row_group: Indices) -> Sparse:
+    """matrix^-1 @ right, where `matrix` is block-diagonal by group, so that all groups share a few right-hand sides."""
+    entries, width = right.tocoo(), right.shape[1]
+    keys, key = np.unique(row_group[entries.row] * width + entries.col, return_inverse=True)
+    first = np.searchsorted(keys, np.arange(row_group.max() + 1) * width)
+    slot = key - first[row_group[entries.row]]
+    packed = np.zeros((len(row_group), slot.max(initial=0) + 1), np.result_type(matrix.dtype, right.dtype), order="F")
+    packed[entries.row, slot] = entries.data
+    solved = factorise(matrix).solve(packed)
+    rows, slots = np.nonzero(solved)
+    starts = np.searchsorted(rows, np.arange(len(row_group) + 1))
+    return sparse.csr_array((solved[rows, slots], keys[first[row_group[rows]] + slots] % width, starts), right.shape)

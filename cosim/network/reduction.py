@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 from cosim.arrays import Flags, Indices, Sparse
 from cosim.network.grid import Grid
 from cosim.network.ports import GROUND, across
-from cosim.network.realform import factorise
+from cosim.network.realform import solve_by_groups
 from cosim.network.topology import NO_PARENT, Tree, bus_edges
 
 
@@ -57,7 +57,7 @@ def reduce_grid(grid: Grid, keep_bus: Flags) -> Reduction:
     inside = across(np.where(inner, place[node], GROUND), nowhere, len(gone))
 
     inner_rows = (inside.T @ grid.admittance).tocsr()
-    following = _solve_by_groups(inner_rows @ inside, -(inner_rows @ outside), group[element_count:], terminal_group)
+    following = solve_by_groups(inner_rows @ inside, -(inner_rows @ outside), group[element_count:])
     expansion = (outside + inside @ following).tocsr()
     reduced = Grid(
         grid.node_bus[kept],
@@ -68,15 +68,3 @@ def reduce_grid(grid: Grid, keep_bus: Flags) -> Reduction:
     )
     stacked = sparse.vstack([sparse.eye_array(len(kept), format="csr"), following @ reduced.incidence], format="csr")
     return Reduction(reduced, kept, stacked[np.where(keep, place, len(kept) + place)], expansion)
-
-
-def _solve_by_groups(matrix: Sparse, right: Sparse, row_group: Indices, column_group: Indices) -> Sparse:
-    """matrix^-1 @ right. Both are block-diagonal by group, so all groups share the same few right-hand sides."""
-    counts = np.bincount(column_group, minlength=row_group.max() + 1)
-    firsts = np.cumsum(counts) - counts
-    entries = right.tocoo()
-    packed = np.zeros((len(row_group), counts[row_group].max()), complex)
-    packed[entries.row, entries.col - firsts[column_group[entries.col]]] = entries.data
-    solved = factorise(matrix).solve(packed)
-    rows, slots = np.nonzero(solved)
-    return sparse.csr_array((solved[rows, slots], (rows, firsts[row_group[rows]] + slots)), shape=right.shape)

@@ -14,12 +14,13 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Reals, Sparse
 from cosim.network.powerflow import PowerFlowError
-from cosim.network.realform import blocks, factorise, join, real_matrix, split
+from cosim.network.realform import blocks, factorise, join, real_matrix, split, split_rows
 from cosim.opf.boxes import Boxes
 from cosim.opf.intervals import Interval, around, bulge, pair, parts, stack, unit, whole
 from cosim.opf.model import Model
 from cosim.opf.reach import Reach, build_reach
 from cosim.opf.residue import Chord, Side, port_residues
+from cosim.opf.response import Response
 
 # The four real products of du dc, by the part of du and of dc in each, and how they add up to w.
 PHASOR_PART, FACTOR_PART = [0, 1, 0, 1], [0, 1, 1, 0]
@@ -122,14 +123,13 @@ class Linearisation:
         return sparse.bsr_array((data, spread.indices, spread.indptr), shape=shape).tocsr()
 
     @cached_property
-    def v_by_x(self) -> Reals:
-        return np.asarray(
-            -self.factors.solve(split((self.model.equations.spread @ self.current.by_x).toarray())), float
-        )
+    def v_by_x(self) -> Response:
+        drives = -split_rows(self.model.equations.spread @ self.current.by_x)
+        return Response.solving(self.jacobian, self.factors, drives, self.model.grid.node_bus.repeat(2))
 
     @cached_property
-    def phasor_by_x(self) -> Reals:
-        return np.asarray(self.gauge_matrix @ self.v_by_x, float)
+    def phasor_by_x(self) -> Response:
+        return self.v_by_x.through(self.gauge_matrix)
 
     @cached_property
     def reach(self) -> Reach:
@@ -142,7 +142,7 @@ class Linearisation:
     def swing(self, x: Interval) -> Interval:
         """How far the setpoints alone move the phasors."""
         slopes = self.phasor_by_x
-        return around((slopes @ (x.middle - self.x)).reshape(-1, 2), (np.abs(slopes) @ x.radius).reshape(-1, 2))
+        return around((slopes @ (x.middle - self.x)).reshape(-1, 2), slopes.spread(x.radius).reshape(-1, 2))
 
     def phasor_range(self, swing: Interval, residue: Interval) -> Interval:
         middle = parts(self.centre) + (self.gauge_matrix @ self.v_shift(residue.middle)).reshape(-1, 2)

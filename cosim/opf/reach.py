@@ -19,6 +19,7 @@ from cosim.network.topology import Tree
 _LARGEST_DENSE = 1_000_000  # states times inputs
 _AREA_STATES = 110
 _ROUNDING = 1.001
+_INFLATION_WORTH_A_RETRY = 2.0
 
 
 @dataclass(frozen=True)
@@ -38,19 +39,19 @@ def build_reach(jacobian: Sparse, outputs: Sparse, inputs: Sparse, state_bus: In
     """Both `outputs` and `inputs` have a row for each, and a column for each state."""
     if len(state_bus) * inputs.shape[0] > _LARGEST_DENSE:
         jacobian, outputs, inputs = jacobian.tocoo(), outputs.tocoo(), inputs.tocoo()
-        area, boundary = _divide(jacobian, sparse.vstack([outputs, inputs], format="coo"), state_bus)
+        area, boundary = divide(jacobian, sparse.vstack([outputs, inputs], format="coo"), state_bus, _AREA_STATES)
         if 0 < boundary.mean() < 0.6:
             return _by_areas(jacobian, outputs, inputs, state_bus, area, boundary)
     response = (factors or factorise(jacobian)).solve(inputs.toarray().T)
     return Reach(np.abs(outputs.tocsr() @ response))
 
 
-def _divide(jacobian: Sparse, rows: Sparse, state_bus: Indices) -> tuple[Indices, Flags]:
+def divide(jacobian: Sparse, rows: Sparse, state_bus: Indices, area_states: int) -> tuple[Indices, Flags]:
     """Each state's area, and the states without which no equation, output or input would span two areas."""
     bus = np.unique(state_bus, return_inverse=True)[1]
     count = int(bus.max()) + 1
     tree = Tree.spanning(count, bus[jacobian.row], bus[jacobian.col], np.zeros(1, np.intp))
-    area = tree.areas(tree.cuts_by_weight(np.bincount(bus).astype(float), _AREA_STATES))
+    area = tree.areas(tree.cuts_by_weight(np.bincount(bus).astype(float), area_states))
     shared = np.zeros(count, bool)
     first, second = bus[jacobian.row], bus[jacobian.col]
     shared[np.where(tree.rank[first] < tree.rank[second], first, second)[area[first] != area[second]]] = True
@@ -151,6 +152,21 @@ def _representatives(rows: Reals) -> tuple[Reals, Reals]:
         return np.eye(count), rows
     if not rows.any():
         return np.zeros((count, 0)), rows[:0]
-    candidates = np.vstack([rows, 1e-7 * np.abs(rows).max() * np.eye(width)])
+    norms = np.linalg.norm(rows, axis=1)
+    inflation, weights, chosen = _spanned(rows, norms, rows)
+    if inflation < _INFLATION_WORTH_A_RETRY:
+        return weights, chosen
+    # The longest rows make a poor basis where most are unlike them, as in a mesh. Then prefer the commonest directions.
+    units = rows / np.maximum(norms, 1e-300)[:, None]
+    likeness = np.square(np.square(np.square(units @ units[:: count // 200 + 1].T))).sum(axis=1)
+    other = _spanned(rows, norms, units * np.sqrt(likeness + 1e-3)[:, None])
+    return other[1:] if other[0] < inflation else (weights, chosen)
+
+
+def _spanned(rows: Reals, norms: Reals, candidates: Reals) -> tuple[float, Reals, Reals]:
+    """By a basis of the largest candidates; and how much longer, on average, a row is by way of that basis."""
+    width = rows.shape[1]
+    candidates = np.vstack([candidates, 1e-7 * np.abs(candidates).max() * np.eye(width)])
     chosen = candidates[lapack.dgeqp3(candidates.T)[1][:width] - 1]
-    return np.abs(np.linalg.solve(chosen.T, rows.T).T), chosen
+    weights = np.abs(np.linalg.solve(chosen.T, rows.T).T)
+    return float(np.mean(weights @ np.linalg.norm(chosen, axis=1) / np.maximum(norms, 1e-300))), weights, chosen

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Flags, Indices, Reals, Sparse
+from cosim.arrays import Flags, Indices, Reals
 from cosim.convex.program import Program, Rows
-from cosim.network.realform import join, split
+from cosim.network.realform import join, split, split_rows
 from cosim.opf.forms import Form, interleave, stack_forms, variables
 from cosim.opf.intervals import Interval, around, bulge, parts, unit, whole
 from cosim.opf.linearisation import FACTOR_PART, PHASOR_PART, PRODUCT_PART, PRODUCT_SIGN, Remainder
@@ -75,7 +75,7 @@ class _Writer:
 
         residue, lift = Remainder(slacks, products).residue, self.torn.lift
         v_pu = split(linear.v_pu) + linear.v_by_x @ (boxes.x.middle - linear.x) + linear.v_shift(residue.middle)
-        swing = np.abs(lift @ linear.v_by_x) @ boxes.x.radius + np.abs(lift @ linear.v_shift(residue.radius))
+        swing = linear.v_by_x.through(lift).spread(boxes.x.radius) + np.abs(lift @ linear.v_shift(residue.radius))
         floor = np.where(np.arange(len(swing)) < len(v_pu), 1e-7, 1e-7 * model.power_kva)
         swing = np.maximum(np.abs(join(swing)).repeat(2), floor)
 
@@ -137,7 +137,7 @@ class _Writer:
         """(8), as Y v = i. It holds at z = 0, by the choice of the middles."""
         current, total = self.linear.current, len(self.states.offset)
         drawn = self.du.turned(current.by_phasor) + self.residue.turned(current.by_residue)
-        drawn += self.dx.through(_split_rows(current.by_x))
+        drawn += self.dx.through(split_rows(current.by_x))
         spread = self.model.equations.spread.tocoo()
         places = _both_parts(spread.row), _both_parts(spread.col)
         nodes = sparse.csr_array((spread.data.repeat(2), places), shape=(total, len(drawn.offset)))
@@ -158,7 +158,7 @@ class _Writer:
         dc = (
             self.du.turned(form.by_phasor)
             + self.residue.turned(form.by_residue)
-            + self.dx.through(_split_rows(form.by_x))
+            + self.dx.through(split_rows(form.by_x))
         )
         dc = dc.shifted(split(form.value - linear.factor))
         term, product = np.nonzero(self.enveloped)
@@ -229,10 +229,3 @@ def _labels(singles: list[Indices], triples: list[Indices]) -> Indices:
 
 def _both_parts(index: Indices) -> Indices:
     return (2 * index[:, None] + np.arange(2)).ravel()
-
-
-def _split_rows(matrix: Sparse) -> Sparse:
-    """A complex matrix that acts on real numbers, with each row as its two parts."""
-    entries = matrix.tocoo()
-    places = _both_parts(entries.row), entries.col.repeat(2)
-    return sparse.csr_array((split(entries.data), places), shape=(2 * matrix.shape[0], matrix.shape[1]))

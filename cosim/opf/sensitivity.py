@@ -6,19 +6,21 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Indices, Reals
-from cosim.network.powerflow import port_power
-from cosim.network.realform import join, split
+from cosim.network.powerflow import factorise_jacobian, port_power
+from cosim.network.realform import join, split, split_rows
 from cosim.opf.intervals import unit
 from cosim.opf.model import Model, Point
+from cosim.opf.response import Response
 
 
 class Sensitivity:
     def __init__(self, model: Model, point: Point) -> None:
         self.model, self.point = model, point
         ports, count, nominal = model.ports, len(model.ports), model.nominal_kva(point.x)
-        self.factors = model.equations.factorise_at(
+        self.jacobian = model.equations.jacobian_at(
             ports, nominal, model.link_gain * point.x[model.link_decision], point.v_pu
         )
+        self.factors = factorise_jacobian(self.jacobian)
         self.u = np.where(np.abs(point.phasors[:count]) > 1e-9, point.phasors[:count], 1e-9)
         self.power = port_power(ports, nominal, self.u)
         self.directions = unit(point.phasors)
@@ -31,8 +33,8 @@ class Sensitivity:
         return gain.row, gain.col, power, slope
 
     @cached_property
-    def parts_by_x(self) -> Reals:
-        """`v_by_x` in real form."""
+    def state_response(self) -> Response:
+        """Of the voltages, in real form."""
         model, (port, decision, power, _) = self.model, self.driven
         links = np.arange(len(self.u), model.term_count)
         currents = np.append((power / self.u[port]).conj(), model.link_gain * self.point.phasors[links])
@@ -41,15 +43,23 @@ class Sensitivity:
             (model.term_count, len(self.point.x)),
         )
         drawn = model.equations.spread @ sparse.csr_array((-currents, places), shape=shape)
-        return np.ascontiguousarray(self.factors.solve(split(drawn.toarray())))
+        return Response.solving(self.jacobian, self.factors, split_rows(drawn), model.grid.node_bus.repeat(2))
+
+    @cached_property
+    def phasor_response(self) -> Response:
+        return self.state_response.joined().through(self.model.gauges.table.matrix)
+
+    @cached_property
+    def excess_response(self) -> Response:
+        return self.phasor_response.through(self.model.inequalities.slopes(self.point.phasors)).real
 
     @cached_property
     def v_by_x(self) -> Complexes:
-        return join(self.parts_by_x)
+        return join(self.state_response.dense())
 
     @cached_property
     def phasor_by_x(self) -> Complexes:
-        return np.asarray(self.model.gauges.table.matrix @ self.v_by_x, complex)
+        return np.asarray(self.phasor_response.dense(), complex)
 
     @cached_property
     def magnitude_weights(self) -> Reals:
@@ -78,11 +88,11 @@ class Sensitivity:
     def gradient(self) -> Reals:
         objective, (_, decision, power, _) = self.model.problem.objective, self.driven
         direct = objective.linear + objective.port_weight * np.bincount(decision, power.real, len(self.point.x))
-        return np.asarray(direct + split(self.objective_by_voltage) @ self.parts_by_x, float)
+        return np.asarray(direct + self.state_response.weighted(split(self.objective_by_voltage)), float)
 
     @cached_property
     def excess_by_x(self) -> Reals:
-        return np.ascontiguousarray((self.model.inequalities.slopes(self.point.phasors) @ self.phasor_by_x).real)
+        return np.asarray(self.excess_response.dense(), float)
 
     def hessian(self, multipliers: Reals, objective_weight: float = 1.0) -> Reals:
         """Of objective_weight * objective + multipliers @ excess."""
@@ -90,8 +100,8 @@ class Sensitivity:
         by_voltage = self.by_voltage(limits.slopes(phasors).T @ multipliers)
         adjoint = model.equations.drawn @ self.adjoint(objective_weight * self.objective_by_voltage + by_voltage)
         # Each phasor moves along itself and across itself. Each piece adds to a matrix M whose x M x is the change.
-        moves = self.phasor_by_x * self.directions.conj()[:, None]
-        along, across = np.ascontiguousarray(moves.real), np.ascontiguousarray(moves.imag)
+        moves = self.phasor_response.scaled(self.directions.conj())
+        along, across = moves.real, moves.imag
         weights = objective_weight * self.magnitude_weights + limits.weights.T @ multipliers
         squared, mixed, turned = np.zeros((3, len(phasors)))
         turned += weights / (2 * np.maximum(np.abs(phasors), 1e-9))
@@ -105,16 +115,17 @@ class Sensitivity:
         squared[:count] += ((price * (s - slope + bend / 2)).real + kw_weight * bend.real / 2) / size**2
         mixed[:count] -= (price * (2 * s - slope)).imag / size**2
         turned[:count] += (price * (slope / 2 - s)).real / size**2
-        half = along.T @ (squared[:, None] * along + mixed[:, None] * across) + across.T @ (turned[:, None] * across)
+        half = along.inner(along.scaled(squared) + across.scaled(mixed)) + across.inner(across.scaled(turned))
         port, decision, ds, dslope = self.driven
         by_along = ((price[port] * (dslope - ds)).real + kw_weight * dslope.real) / size[port]
         by_across = (price[port] * ds).imag / size[port]
-        np.add.at(half, decision, by_along[:, None] * along[port] + by_across[:, None] * across[port])
+        np.add.at(half, decision, (along[port].scaled(by_along) + across[port].scaled(by_across)).dense())
 
-        links = (model.link_gain * adjoint[count:].conj())[:, None] * self.phasor_by_x[count : model.term_count]
+        states, moved = self.state_response, self.phasor_response
+        links = (model.link_gain * adjoint[count:].conj())[:, None] * moved[count : model.term_count].dense()
         np.add.at(half, model.link_decision, links.real)
         terms = limits.products
-        weighted = self.phasor_by_x[terms.first] * (terms.gain * multipliers[terms.row])[:, None]
-        half += (weighted.T @ self.phasor_by_x[terms.second].conj()).real
-        half += objective_weight * self.parts_by_x.T @ (model.nodal_curvature @ self.parts_by_x)
+        weighted = moved[terms.first].dense() * (terms.gain * multipliers[terms.row])[:, None]
+        half += (weighted.T @ moved[terms.second].dense().conj()).real
+        half += objective_weight * states.inner(states.through(model.nodal_curvature))
         return np.asarray(half + half.T, float)

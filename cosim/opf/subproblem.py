@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from cosim.arrays import Flags, Reals
 from cosim.opf.intervals import Interval
+from cosim.opf.response import Response
 from cosim.opf.sensitivity import Sensitivity
 
 MARGIN = 2e-8  # aim this far inside each limit
@@ -42,24 +43,24 @@ class Subproblem:
         problem, self.slopes, self.x = slopes.model.problem, slopes, slopes.point.x
         span = problem.decisions.high - problem.decisions.low
         self.span = np.where(span > 0, span, 1.0)
-        circles, movable = problem.circles, span > 0
+        circles = problem.circles
         apparent = self.x[circles.p] + 1j * self.x[circles.q]
         self.outward = np.where(apparent == 0, 1, apparent / np.maximum(np.abs(apparent), 1e-300))
 
         self.curvature: Reals = earlier.curvature if earlier else slopes.hessian(prices.limits)
-        turning = self._circle_rows(1j * self.outward[:, None])
+        turning = self._circle_rows(1j * self.outward[:, None]) * self.span
         hessian = self.curvature * np.outer(span, span) + turning.T @ (turning * prices.circles[:, None])
         gradient = slopes.gradient * span
         self.size = max(float(np.abs(gradient).sum() + np.abs(hessian.diagonal()).sum() / 2), 1e-12)
         self.hessian, self.gradient = _convex(hessian / self.size), gradient / self.size
 
         sides = np.column_stack([self.outward, np.broadcast_to(_SIDES, (len(apparent), len(_SIDES)))])
-        self.rows = np.vstack([slopes.excess_by_x * span, self._circle_rows(sides) * movable])
+        self.rows = slopes.excess_response.above(self._circle_rows(sides)).in_units(span)
         self.circle_room = (
             1 - (sides.conj() * apparent[:, None]).real / np.maximum(circles.radius, 1e-9)[:, None]
         ).ravel()
         self.limit_count = len(slopes.point.excess)
-        self.norms = np.linalg.norm(self.rows, axis=1)
+        self.norms = self.rows.norms()
         self.working: Flags = np.append(prices.limits > 0, np.zeros(len(self.circle_room), bool))
 
     def _circle_rows(self, directions: np.ndarray) -> Reals:
@@ -67,7 +68,7 @@ class Subproblem:
         rows, row = np.zeros((directions.size, len(self.x))), np.arange(directions.size)
         scaled = (directions / np.maximum(circles.radius, 1e-9)[:, None]).ravel()
         rows[row, circles.p.repeat(count)], rows[row, circles.q.repeat(count)] = scaled.real, scaled.imag
-        return rows * self.span
+        return rows
 
     def best(self, box: Interval, excess: Reals | None = None) -> Move | None:
         """The model's optimum, or None if the linearised limits cannot hold in the box."""
@@ -87,10 +88,10 @@ class Subproblem:
         return None if found is None else self._move(found[0][:count], max(found[0][count] * reach, 0), found[1] * 0)
 
     @cached_property
-    def _eased_rows(self) -> tuple[float, Reals]:
+    def _eased_rows(self) -> tuple[float, Response]:
         """The rows with one more variable, which eases every limit by that many times the present violation."""
         reach = max(self.slopes.point.violation, 1e-6)
-        return reach, np.column_stack([self.rows, np.where(np.arange(len(self.rows)) < self.limit_count, -reach, 0)])
+        return reach, self.rows.beside(np.where(np.arange(len(self.norms)) < self.limit_count, -reach, 0))
 
     def _bounds(self, box: Interval) -> tuple[Reals, Reals]:
         return (box.low - self.x) / self.span, (box.high - self.x) / self.span
@@ -103,7 +104,7 @@ class Subproblem:
         )
 
     def _solve(
-        self, hessian: Reals, gradient: Reals, rows: Reals, room: Reals, low: Reals, high: Reals
+        self, hessian: Reals, gradient: Reals, rows: Response, room: Reals, low: Reals, high: Reals
     ) -> tuple[Reals, Reals] | None:
         """Few rows ever bind, so each enters only once a solution breaks it."""
         free = high > low
@@ -113,11 +114,12 @@ class Subproblem:
         while True:
             working, duals = np.flatnonzero(self.working), np.zeros(len(room))
             if free.any():
-                ends = np.append(high[free], (room[working] - rows[working] @ fixed) / norms[working])
+                chosen = rows[working].dense()
+                ends = np.append(high[free], (room[working] - chosen @ fixed) / norms[working])
                 step[free], _, flag, details = daqp.solve(
                     hessian,
                     gradient,
-                    np.ascontiguousarray(rows[working][:, free] / norms[working, None]),
+                    np.ascontiguousarray(chosen[:, free] / norms[working, None]),
                     ends,
                     np.append(low[free], np.full(len(working), -1e30)),
                     primal_tol=1e-9,

@@ -35,7 +35,7 @@ def tighten(enclosure: Enclosure, certificate: Certificate, cutoff: float, deadl
     high[free] = boxes.x.middle[free] + radius[free] * scaled.high + spare
     x = within_ratings(model, boxes.x.meet(Interval(low, high)))
 
-    slopes = linear.phasor_by_x
+    slopes = linear.phasor_by_x.dense()
     moved = _extent_by_likeness(up, down, slopes[:, free] * radius[free], scaled, _stakes(enclosure), deadline)
     moved = moved.shifted(slopes @ (boxes.x.middle - linear.x))
     swing = checked(linear.swing(x).meet(Interval(*(ends.reshape(-1, 2) for ends in moved))))
@@ -90,7 +90,7 @@ def branch(enclosure: Enclosure, x: Reals) -> list[Boxes]:
     """Halve the setpoint that feeds the remainders most. Nothing, when every range is a point."""
     boxes, linear = enclosure.boxes, enclosure.linear
     model, terms = linear.model, linear.model.term_count
-    moves = np.abs(linear.phasor_by_x[: 2 * terms]).reshape(terms, 2, -1).sum(axis=1)
+    moves = np.abs(linear.phasor_by_x[: 2 * terms].dense()).reshape(terms, 2, -1).sum(axis=1)
     residue, phasor = enclosure.residue.radius.sum(axis=1), boxes.phasor.radius[:terms].sum(axis=1)
     weight = residue * np.abs(linear.current.by_residue).max(axis=(1, 2))
     factor = boxes.factor.radius.sum(axis=1)
