@@ -36,14 +36,14 @@ def solve_interior(program: Program, time_limit_s: float = np.inf) -> Solution:
     ]
     squares = program.squares.matrix
     linear = program.linear + squares.T @ program.squares.offset
-    size = max(np.abs(linear).max(initial=0), np.abs(squares.data).max(initial=0) ** 2, 1e-30)
+    size = max(1e6 * program.objective_accuracy, 1e-3 * np.abs(linear).max(initial=0), 1e-30)
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit, settings.max_iter = False, max(time_limit_s, 1e-3), 80
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-7
     settings.direct_solve_method = "qdldl"
     hessian = sparse.triu(squares.T @ squares / size, format="csc")
-    for regularisation in (1e-8, 1e-7, 1e-6):  # with too little, the factorisation can break down at once
+    for regularisation in (3e-8, 3e-7, 3e-6):  # with too little, the factorisation can break down at once
         settings.static_regularization_constant = regularisation
         answer = clarabel.DefaultSolver(hessian, linear / size, matrix, right, kinds, settings).solve()
         status = str(answer.status)

@@ -15,7 +15,7 @@ from cosim.convex.certificate import Certificate, gradient
 from cosim.convex.program import Program
 
 _MOST_ROWS = 160
-_TRIES = 4  # multipliers tried for each direction
+_TRIES = 5  # multipliers tried for each direction
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Probe:
                 least, best = along - over / self.pull, (u.copy(), details["lam"][len(u) :].copy(), self.pull)
             if over <= 0:
                 self.highest, self.lowest = np.maximum(self.highest, u), np.minimum(self.lowest, u)
-            if abs(over) < 0.05 * self.pull * max(abs(along), 0.05) or along > 0.999 and over < 0:
+            if abs(over) < 0.02 * self.pull * max(abs(along), 0.05) or along > 0.999 and over < 0:
                 break
             self.pull = min(max(self.pull * min(max(1 + over, 0.03), 30) ** -0.5, 1e-2), 1e5)
         return reach * min(self._proven(aim, *best), 1.0) if best else reach

@@ -19,7 +19,7 @@ from cosim.network.topology import Tree
 _LARGEST_DENSE = 1_000_000  # states times inputs
 _AREA_STATES = 110
 _ROUNDING = 1.001
-_INFLATION_WORTH_A_RETRY = 2.0
+_INFLATION_WORTH_A_RETRY = 1.5
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from scipy import sparse
 from cosim.convex.certificate import certify, lower_bound
 from cosim.convex.interior import solve_interior
 from cosim.convex.program import Program, Rows, Solution
-from cosim.convex.shadow import cast_shadow
+from cosim.convex.shadow import Probe, cast_shadow
 
 
 def rows(matrix, offset):
@@ -64,7 +64,8 @@ def test_the_shadow_holds_every_point_under_the_cutoff_and_is_small():
     angles = np.linspace(0, 2 * np.pi, 24)
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     shadow = cast_shadow(certify(program, solve_interior(program)), 2, cutoff)
-    bounds, sampled = shadow.support(directions, np.full(24, 2.0), np.inf), (inside @ directions.T).max(axis=0)
+    probe = Probe(shadow)
+    bounds, sampled = np.array([probe.support(direction) for direction in directions]), (inside @ directions.T).max(axis=0)
 
     assert (bounds >= sampled).all()
     assert bounds == pytest.approx(sampled, abs=0.04)
