@@ -12,9 +12,9 @@ from cosim.convex.certificate import Elimination
 from cosim.convex.program import TETRAHEDRON, Program, Solution
 
 # Voltages barely move the objective, so they need a far smaller gap than the objective itself does.
-TOLERANCES = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
 # Clarabel does not pivot, so its factorisation can break down on a stiff network unless it is regularised more.
-_REGULARISATIONS = (1e-8, 1e-7, 1e-6)
+_REGULARISATIONS = (3e-8, 1e-7, 1e-6)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def solve_central(program: Program, start: Solution | None = None) -> Solution:
     cold = np.clip(0.0, program.low, program.high)
     if not len(cold):
         return Solution(cold, np.zeros(len(program.sets)), converged=True, iterations=0)
-    form = to_cvxpy(program, objective_scale=100 * program.objective_accuracy or 1.0)
+    form = to_cvxpy(program, objective_scale=1e6 * program.objective_accuracy or 1.0)
     if not any(_solved(form.problem, regularisation) for regularisation in _REGULARISATIONS):
         return Solution(cold, np.zeros(len(program.sets)), converged=False, iterations=0)
     status = form.problem.status
