@@ -141,18 +141,24 @@ class Bench:
 
     def replay(self, dispatch: Dispatch) -> Case:
         """With the controls frozen where the base case left them."""
-        return self._solve(dispatch, [*self._pins(dispatch), *dispatch.edits()], controls=False)
+        made = self.replayer.apply(self.frozen, [*self._pins(dispatch), *dispatch.edits()])
+        return self._solve(dispatch, made, controls=False)
 
     def replay_live(self, frozen: Case) -> Case:
         """The same dispatch, with the controls that it does not take over free to act."""
-        return self._solve(frozen.dispatch, frozen.dispatch.edits(), controls=True) if self.controls_act else frozen
+        if not self.controls_act:
+            return frozen
+        made = frozen.edits
+        if self.pinned or not self.replayer.holds(made):
+            made = self.replayer.apply(self.frozen, frozen.dispatch.edits())
+        return self._solve(frozen.dispatch, made, controls=True)
 
     def trip_step_pu(self, frozen: Case) -> np.ndarray | None:
         """How each measured voltage moves if all generation trips, straight after `frozen` was replayed."""
         with self.replayer.generation_tripped() as any_generation:
             if not any_generation:
                 return None
-            self.replayer.engine.solve(controls=False)
+            self.replayer.solve(controls=False)
             tripped = np.abs(self.binding.watch.measured.at(self.replayer.meter.state().v_pu))
         return np.asarray(tripped - frozen.reading.magnitudes_pu)
 
@@ -161,23 +167,19 @@ class Bench:
 
     def hold(self, frozen: Case) -> None:
         """Puts a dispatch that was replayed earlier back on the circuit, unless it is still there."""
-        if self.replayer.applied != list(frozen.edits):
+        if not self.replayer.holds(frozen.edits):
             self.replayer.apply(self.frozen, frozen.edits)
 
     def release_controls(self, frozen: Case) -> Case:
         """Lets the controls act on whatever the engine holds."""
-        if not self.controls_act:
-            return frozen
-        self.replayer.engine.solve()
-        return measure(self.binding, self.replayer.meter, frozen.dispatch)
+        return self._solve(frozen.dispatch, (), controls=True) if self.controls_act else frozen
 
     def _pins(self, dispatch: Dispatch) -> list[Edit]:
         named = {row.resource for row in dispatch.rows}
         return [edit for unit in self.pinned if unit.name not in named for edit in unit.edits(unit.base_setpoints())]
 
-    def _solve(self, dispatch: Dispatch, edits: Sequence[Edit], controls: bool) -> Case:
-        made = self.replayer.apply(self.frozen, edits)
-        self.replayer.engine.solve(controls)
+    def _solve(self, dispatch: Dispatch, made: Sequence[Edit], controls: bool) -> Case:
+        self.replayer.solve(controls)
         return measure(self.binding, self.replayer.meter, dispatch, made)
 
 

@@ -11,7 +11,7 @@ from cosim.dispatch.draft import Draft, Label
 from cosim.dispatch.limits import Check, Setting, checks_of
 from cosim.dispatch.objectives import GOALS, Goal, Terms
 from cosim.dispatch.resources import find_resources
-from cosim.dispatch.resources.base import Resource, Site
+from cosim.dispatch.resources.base import Resource, Site, bare_name
 from cosim.dispatch.resources.injector import Injector
 from cosim.dispatch.setpoints import DECIMALS, Setpoint
 from cosim.dispatch.watch import Watch, watch_of
@@ -61,6 +61,14 @@ class Binding:
     @cached_property
     def by_name(self) -> dict[str, Resource]:
         return {resource.name: resource for resource in self.resources}
+
+    @cached_property
+    def by_bare_name(self) -> dict[str, list[Resource]]:
+        """By their names without the kind."""
+        found: dict[str, list[Resource]] = {}
+        for resource in self.resources:
+            found.setdefault(bare_name(resource.name), []).append(resource)
+        return found
 
     def setpoints(self, x: Reals) -> list[Setpoint]:
         """The rows for the decisions `x`, with the digits that are written and replayed."""

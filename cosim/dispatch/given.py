@@ -6,11 +6,12 @@ import os
 import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
+from unicodedata import normalize
 
 from cosim.dispatch.bench import Dispatch
 from cosim.dispatch.binding import Binding
 from cosim.dispatch.resources import KINDS, own_names, own_resource
-from cosim.dispatch.resources.base import Resource, bare_name
+from cosim.dispatch.resources.base import Resource
 from cosim.dispatch.setpoints import QUANTITIES, Setpoint, given
 from cosim.errors import InputError
 from cosim.study import Problems, did_you_mean
@@ -99,11 +100,14 @@ def _resource(written: str, resources: dict[str, Resource], binding: Binding) ->
         return resources[name]
     if resource := own_resource(binding.site, name):
         return resources.setdefault(resource.name, resource)
+    if len(alike := binding.by_bare_name.get(written, ())) == 1:
+        return alike[0]
     known = list(dict.fromkeys([*binding.by_name, *own_names(binding.site)]))
     if name in known:
         raise InputError(f"{name} cannot be dispatched: it is cut off from the source, or in series. Delete the row.")
-    if len(alike := [other for other in binding.by_name if bare_name(other) == written]) == 1:
-        return resources[alike[0]]
+    for spelt in (normalize("NFC", name), normalize("NFD", name)):  # an accent may be a character of its own
+        if spelt in known:
+            return _resource(spelt, resources, binding)
     kinds = ", ".join(kind.prefix for kind in KINDS)
     remedy = f" A name starts with its kind ({kinds}), and a new resource needs an entry in the study."
     raise InputError(f"neither the study nor the feeder has {written!r}.{did_you_mean(name, known) or remedy}")

@@ -19,6 +19,7 @@ class Replayer:
         self.engine, self.meter = engine, Meter(engine, feeder)
         self._undo: dict[_Key, list[str]] = {}  # of every edit that was ever applied
         self._applied: dict[_Key, Edit] = {}
+        self._controls_acted = False
         self._taken = {f"generator.{name}".lower() for name in engine.native.batch("generator").names}
 
     def apply(self, frozen: Sequence[str], edits: Sequence[Edit]) -> list[Edit]:
@@ -35,16 +36,16 @@ class Replayer:
             elif key not in self._applied and isinstance(edit, Injection):
                 self.engine.run(f"Enable {quoted(edit.element)}")
             self.engine.run(*edit.commands(exists))
-        self._applied = wanted
-        return self.applied
+        self._applied, self._controls_acted = wanted, False
+        return list(wanted.values())
 
-    @property
-    def applied(self) -> list[Edit]:
-        return list(self._applied.values())
+    def holds(self, made: Sequence[Edit]) -> bool:
+        """Whether the circuit is still as the `apply` that made these edits left it."""
+        return not self._controls_acted and list(self._applied.values()) == list(made)
 
-    def restore(self, frozen: Sequence[str] = ()) -> None:
-        """Leaves the circuit with no dispatch, ready to be solved again."""
-        self.apply(frozen, [])
+    def solve(self, controls: bool) -> None:
+        self._controls_acted |= controls
+        self.engine.solve(controls)
 
     @contextmanager
     def generation_tripped(self) -> Iterator[bool]:

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from cosim.dispatch.bench import Bench, Case, Dispatch
 from cosim.dispatch.given import SetpointsTable
-from cosim.dispatch.setpoints import given
 from cosim.dispatch.snippet import is_script, replay_snippet
 from cosim.dispatch.wording import listed, there_are
 from cosim.errors import InputError
@@ -166,11 +165,7 @@ def _left_alone(bench: Bench, dispatch: Dispatch) -> list[str]:
         if resource.by_phase and own[0].phases:
             missing = set(resource.phase_labels) - {row.phases for row in own}
             silent += [f"{resource.name} (phase {phases})" for phases in sorted(missing)]
-        silent += [
-            f"{resource.name} ({quantity})"
-            for quantity in resource.expected
-            if not all(given(getattr(row, quantity)) for row in own)
-        ]
+        silent += dict.fromkeys(f"{resource.name} ({name})" for row in own for name in resource.left_empty(row))
     return listed("With no setpoint, these stay as in the base case:", silent)
 
 

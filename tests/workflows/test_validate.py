@@ -216,3 +216,20 @@ def test_a_snippet_that_cuts_customers_off_fails(tmp_path):
     broken = judge(write_study(tmp_path), file).violations.query("case == 'frozen'")
     assert list(broken["where"]) == ["spur"]
     assert broken.value.max() < 1e-6
+
+
+def test_what_a_table_leaves_out_is_named(tmp_path):
+    study = write_study(tmp_path, generator=[DG, DG | {"name": "müller"}, DG | {"name": "idle"}])
+    given = table(
+        {"resource": "generator.dg", "phases": "b", "p_kw": 5, "q_kvar": 0},
+        {"resource": "generator.mu\u0308ller", "p_kw": 5},
+        {"resource": "load.mid", "q_kvar": 5},
+    )
+    (warning,) = judge(study, given).summary["warnings"]
+    for name in ("generator.idle", "dg (phase a)", "dg (phase c)", "müller (q_kvar)", "load.mid (p_kw)"):
+        assert name in warning
+
+
+def test_a_load_given_with_a_generators_sign_is_named(tmp_path):
+    result = judge(write_study(tmp_path), table({"resource": "load.mid", "p_kw": -900}))
+    assert (result.status, result.summary["out_of_range"]) == ("fail", ["load.mid: p_kw is -900, below its lowest, 0"])

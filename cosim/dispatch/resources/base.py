@@ -123,10 +123,9 @@ class Resource(ABC):
         """Whether it may have a row for each of its `phase_labels`, instead of one for the whole."""
         return False
 
-    @property
-    def expected(self) -> tuple[str, ...]:
-        """The quantities that the user is warned of leaving empty."""
-        return ()
+    def left_empty(self, row: Setpoint) -> list[str]:
+        """The quantities that a row lacks, and that the user may have meant to give."""
+        return []
 
     def unbound(self) -> Self:
         """As it is taken when a table sets it and the study does not name it."""

@@ -25,7 +25,7 @@ class FlexibleLoad(Resource):
     kvar_per_kw: float  # what goes with each kW that is shed
     scale: tuple[float, float]  # see Demand
     max_kwh_per_day: float | None = None
-    has_range: bool = True
+    min_shed_kw: float = 0.0
 
     def declare(self, draft: Draft) -> None:
         shed = draft.decide(Label(self.name, "", "shed"), 0.0, self.max_shed_kw, 0.0)
@@ -51,17 +51,20 @@ class FlexibleLoad(Resource):
 
     def out_of_range(self, rows: Sequence[Setpoint]) -> list[Excess]:
         row, most_kw = rows[0], self.nominal_kva.real
-        if not self.has_range:  # it may consume anything, but cannot shed more than it draws
-            return [] if given(row.p_kw) else excess(row, "shed_kw", self.delivered_kw(rows), -inf, self.max_shed_kw)
+        low, high = self.min_shed_kw, self.max_shed_kw
         if given(row.p_kw):
-            return excess(row, "p_kw", row.p_kw, most_kw - self.max_shed_kw, most_kw)
-        return excess(row, "shed_kw", self.delivered_kw(rows), 0.0, self.max_shed_kw)
+            return excess(row, "p_kw", row.p_kw, most_kw - high, most_kw - low)
+        return excess(row, "shed_kw", self.delivered_kw(rows), low, high)
 
     def ranges(self, phases: str) -> dict[str, float]:
         return {"shed_max_kw": self.max_shed_kw}
 
     def unbound(self) -> Self:
-        return replace(self, has_range=False)
+        """It may consume any amount. Only a load that stands for generation may be negative."""
+        return replace(self, min_shed_kw=-inf, max_shed_kw=self.max_shed_kw if self.nominal_kva.real >= 0 else inf)
+
+    def left_empty(self, row: Setpoint) -> list[str]:
+        return [] if given(row.p_kw) or given(row.shed_kw) else ["p_kw"]
 
     def objection(self, row: Setpoint) -> str | None:
         most_kw = self.nominal_kva.real

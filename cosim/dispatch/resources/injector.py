@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from cosim.dispatch.draft import Draft, End, Label
 from cosim.dispatch.resources.base import Resource, Site, Value, bare_name
 from cosim.dispatch.resources.wiring import Wiring
-from cosim.dispatch.setpoints import DECIMALS, Excess, Setpoint, excess, or_else
+from cosim.dispatch.setpoints import DECIMALS, Excess, Setpoint, excess, given, or_else
 from cosim.errors import InputError
 from cosim.network.equipment import Device
 from cosim.opendss.replay_edits import Disabled, Edit
@@ -98,9 +98,8 @@ class Injector(Resource):
     def by_phase(self) -> bool:
         return len(self.wiring.ends) > 1
 
-    @property
-    def expected(self) -> tuple[str, ...]:
-        return tuple(quantity for quantity in self.quantities if any(getattr(self, quantity)))
+    def left_empty(self, row: Setpoint) -> list[str]:
+        return [name for name in self.quantities if any(getattr(self, name)) and not given(getattr(row, name))]
 
     def delivered_kw(self, rows: Sequence[Setpoint]) -> float:
         return sum(self._powers(rows).values(), 0j).real
