@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from cosim.report.blocks import Page, Section, filled
+from cosim.report.blocks import Page, Section, filled, section
 from cosim.report.saved import Saved
 from cosim.report.sections import (
     comparison,
@@ -12,11 +12,13 @@ from cosim.report.sections import (
     limits,
     period,
     period_verdict,
+    period_voltages,
     prices,
     proof,
     record,
     verdict,
 )
+from cosim.report.sections.steps import Steps, bad_steps
 
 
 def page_of(saved: Saved) -> Page:
@@ -59,22 +61,22 @@ def _instant(saved: Saved) -> list[Section]:
 
 
 def _period(saved: Saved) -> list[Section]:
-    steps = period.Steps(saved.table("timeseries"))
+    steps = Steps(saved.table("timeseries"))
     return [
-        period.bad_steps(steps, "timeseries.csv"),
-        period.voltages(saved, steps),
+        section("What is wrong", limits.broken_over_time(saved), bad_steps(steps, "timeseries.csv")),
+        period_voltages.voltages(saved, steps),
         period.totals(saved, steps),
         period.dispatch(saved, steps),
         period.operations(steps),
         period.proof(saved, steps),
-        period.en50160(saved),
+        period_voltages.en50160(saved),
     ]
 
 
 def _envelopes(saved: Saved) -> list[Section]:
     if saved.over_time:
-        steps = period.Steps(saved.table("envelope_steps"))
-        return [period.bad_steps(steps, "envelope_steps.csv"), envelopes.over_time(steps)]
+        steps = Steps(saved.table("envelope_steps"))
+        return [section("What is wrong", bad_steps(steps, "envelope_steps.csv")), envelopes.over_time(steps)]
     return [
         limits.broken_limits(saved),
         envelopes.at_one_instant(saved),

@@ -1,6 +1,6 @@
 """A result as the report reads it. A part that is missing reads as empty."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 from cosim.report.layout import Layout, lay_out
 from cosim.report.words import OBJECTIVES
 
-_CHUNK_ROWS = 100_000
+_CHUNK_ROWS = 50_000
 
 
 class Saved:
@@ -33,12 +33,12 @@ class Saved:
 
     def table(self, name: str) -> pd.DataFrame:
         if name not in self._read:
-            self._read[name] = self._tables[name] if name in self._tables else pd.DataFrame()
+            self._read[name] = self._tables[name].reset_index(drop=True) if name in self._tables else pd.DataFrame()
         return self._read[name]
 
-    def numbers(self, name: str, columns: list[str]) -> Iterator[pd.DataFrame]:
-        """Columns of numbers from a table that may be too long to hold, a part at a time."""
-        path = getattr(getattr(self._tables, "sources", {}).get(name), "path", None)
+    def parts(self, name: str, numbers: list[str], texts: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+        """Some columns of a table that may be too long to hold, a part at a time."""
+        path, columns = getattr(getattr(self._tables, "sources", {}).get(name), "path", None), [*numbers, *texts]
         if path is None:
             yield self.table(name).reindex(columns=columns)
         elif path.suffix == ".parquet":
@@ -47,7 +47,8 @@ class Saved:
             with pq.ParquetFile(path) as file:
                 yield from (batch.to_pandas() for batch in file.iter_batches(_CHUNK_ROWS, columns=columns))
         else:
-            with pd.read_csv(path, usecols=columns, chunksize=_CHUNK_ROWS) as reader:
+            kinds = {"dtype": dict.fromkeys(texts, str), "na_values": dict.fromkeys(numbers, "")}
+            with pd.read_csv(path, usecols=columns, keep_default_na=False, chunksize=_CHUNK_ROWS, **kinds) as reader:
                 yield from reader
 
     @cached_property

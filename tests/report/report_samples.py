@@ -19,20 +19,20 @@ def optimal():
     return cosim.run("ieee13")
 
 
-def _within(min_pu, max_pu):
+def within(min_pu, max_pu):
     study = cosim.load_study("ieee13")
     return with_changes(study, voltage=study.voltage.model_dump() | {"min_pu": min_pu, "max_pu": max_pu})
 
 
 @cache
 def infeasible():
-    return cosim.run(_within(0.995, 1.005), solver="central")
+    return cosim.run(within(0.995, 1.005), solver="central")
 
 
 @cache
 def failing():
     setpoints = pd.DataFrame({"resource": ["generator.dg"], "p_kw": [250.0], "q_kvar": [0.0]})
-    return cosim.validate(_within(0.98, 1.05), setpoints, optimum=False)
+    return cosim.validate(within(0.98, 1.05), setpoints, optimum=False)
 
 
 def changed(result, tables=None, **summary):

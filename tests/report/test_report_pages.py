@@ -4,7 +4,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from report_samples import changed, failing, figure, infeasible, optimal, page, visible_text, words
+from report_samples import changed, failing, figure, infeasible, optimal, page, visible_text, within, words
 
 import cosim
 from cosim.report import render
@@ -105,9 +105,9 @@ def test_a_status_alone_makes_a_page(status, command):
 
 @pytest.mark.parametrize("empty", [True, False])
 def test_any_table_may_be_empty_or_missing(empty):
-    for result in (optimal(), failing()):
-        for name, frame in result.tables.items():
-            assert not SLIPS.search(words(changed(result, {name: frame.head(0) if empty else None}))), name
+    result = changed(optimal(), {"violations": failing().violations})
+    for name, frame in result.tables.items():
+        assert not SLIPS.search(words(changed(result, {name: frame.head(0) if empty else None}))), name
 
 
 def test_tables_of_one_row_can_be_drawn():
@@ -137,3 +137,47 @@ def test_a_figure_that_cannot_be_drawn_is_reported_and_costs_nothing_else(tmp_pa
     assert render.write_page(made, tmp_path / "r.html", tmp_path / "figures") == [tmp_path / "r.html"]
     assert "It holds." in (text := visible_text(tmp_path / "r.html")) and "could not be drawn" in text
     assert "no room" in caplog.text
+
+
+def test_conflicts_are_called_impossible_only_when_that_is_proven():
+    assert "cannot all hold" in words(infeasible())
+    assert "cannot all hold" not in words(changed(infeasible(), status="failed"))
+
+
+def test_limits_eased_as_the_verdict_says_allow_a_dispatch():
+    said = " ".join(page(infeasible()).verdict.details)
+    low, high = (
+        float(re.search(rf"{side} voltage limit from \S+ pu to (\S+) pu", said)[1]) for side in ("lower", "upper")
+    )
+    assert cosim.run(within(low, high), solver="central", gap_percent=100).ok
+
+
+def test_a_feeder_with_nothing_to_dispatch_is_not_said_to_have_a_dispatch():
+    result = changed(optimal(), feeder=optimal().summary["feeder"] | {"resources": 0})
+    assert page(result).verdict.headline.startswith("There is nothing to dispatch")
+
+
+def test_prices_are_drawn_at_their_buses_with_their_parts():
+    prices = pd.DataFrame({"bus": ["611", "675"], "phase": "c", "per_kw": [0.25, 0.1], "energy_per_kw": 0.1})
+    result = changed(optimal(), {"prices": prices}, objective={"name": "cost", "unit": "per hour"})
+    assert "from 0.1 at 675 (c) to 0.25 per kWh at 611 (c)" in words(result) and "611 | c | 0.25 | 0.1" in words(result)
+    feeder, bar = figure(result, "prices").axes
+    places = result.buses.set_index("bus").loc[["611", "675"], ["x", "y"]].to_numpy().tolist()
+    assert sorted(feeder.collections[0].get_offsets().tolist()) == sorted(places)
+    assert bar.get_ylim() == (0.1, 0.25)
+
+
+def test_envelopes_are_rounded_inwards_and_say_if_they_are_only_checked():
+    row = {
+        "resource": "pv.a",
+        "phases": "",
+        "p_min_kw": -1.239,
+        "p_max_kw": 4.569,
+        "range_min_kw": -5,
+        "range_max_kw": 5,
+    }
+    found = {"share": "equal", "guarantee": "checked", "guarantee_reason": "time ran out"}
+    summary = {"command": "envelopes", "status": "feasible", "envelopes": found}
+    said = words(cosim.Result(summary, {"envelopes": pd.DataFrame([row])}))
+    assert "pv.a | -1.23 | 4.56" in said and "checked, not proven. Time ran out." in said
+    assert "It is proven" not in said

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import dates
 from report_samples import changed, figure, page, period, words
@@ -72,3 +73,18 @@ def test_en_50160_is_shown_or_its_absence_explained():
     assert "Passes | no | yes" in words(changed(period(5), en50160=test))
     test = {"applies": False, "reason": "it needs a week"}
     assert "The weekly test is not made: it needs a week." in words(changed(period(5), en50160=test))
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_each_broken_limit_is_listed_once_at_its_worst_step(suffix, tmp_path, monkeypatch):
+    dips = [(1.0, "frozen", "007", 0.94), (2.0, "base", "007", 0.8), (2.0, "frozen", "007", 0.92)]
+    rows = pd.DataFrame([*dips, (3.0, "frozen", "007", 0.93), (3.0, "frozen", "NA", 0.949)])
+    rows = rows.set_axis(["time", "case", "where", "value"], axis=1)
+    rows = rows.assign(limit="voltage", phase="a", bound=0.95, excess=0.95 - rows["value"], unit="pu", in_base=False)
+    path, result = tmp_path / f"violations{suffix}", period(3)
+    files.write_csv(rows, path) if suffix == ".csv" else files.write_parquet([rows], path)
+    monkeypatch.setattr(saved, "_CHUNK_ROWS", 2)
+    assert (
+        "voltage | 007 | a | 0.92 pu | 0.95 pu | 0.03 pu | 3 | 2 | no\n"
+        "voltage | NA | a | 0.949 pu | 0.95 pu | 0.001 pu | 1"
+    ) in words(changed(result, {"violations": path}, violations=4))

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import matplotlib
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
+Style: TypeAlias = dict[str, Any]  # keywords for matplotlib
 WIDTH_IN = 9.0
 CROWD = 600  # more marks than this are drawn as a bitmap, which keeps the file small
 INK, GREY, FAINT, BLUE, RED, GREEN, AMBER = "#1c2430", "#8b95a3", "#dfe4ea", "#1f66b0", "#c0281f", "#17804a", "#d98a00"
@@ -95,11 +96,16 @@ def title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left")
 
 
-def legend(figure: Figure, handles: Sequence[Any], columns: int = 6, corner: str = "upper right") -> None:
+def legend(
+    figure: Figure,
+    handles: Sequence[Any],
+    columns: int = 6,
+    corner: Literal["upper left", "upper right"] = "upper right",
+) -> None:
     """Along the top edge, clear of the data."""
     if handles:
         labels = [handle.get_label() for handle in handles]
-        spacing = {"borderaxespad": 0.1, "handletextpad": 0.4, "columnspacing": 1.3, "handlelength": 1.6}
+        spacing: Style = {"borderaxespad": 0.1, "handletextpad": 0.4, "columnspacing": 1.3, "handlelength": 1.6}
         figure.legend(handles, labels, loc=corner, ncols=min(len(handles), columns), **spacing)
 
 
@@ -128,7 +134,7 @@ def name_rows(axes: Axes, names: Sequence[str]) -> None:
 def dots(axes: Axes, x: Any, y: Any, colour: str, name: str = "", **style: Any) -> Any:
     """Smaller and fainter the more there are."""
     size, alpha = (4.5, 1.0) if len(x) < 120 else (3.0, 0.8) if len(x) < CROWD else (1.8, 0.6)
-    look = {"marker": "o", "markersize": size, "markeredgewidth": 0, "alpha": alpha} | style
+    look: Style = {"marker": "o", "markersize": size, "markeredgewidth": 0, "alpha": alpha} | style
     return axes.plot(x, y, linestyle="", color=colour, label=name, rasterized=len(x) > CROWD, **look)[0]
 
 
@@ -152,8 +158,8 @@ def voltage_scale(values: Any, limits: tuple[float, float] | None) -> ScalarMapp
     middle = (low + high) / 2
     reach = min(max(1.1 * np.nanmax(np.abs(values - middle), initial=0), 0.01), (high - low) / 2) + 1e-6
     colours = LinearSegmentedColormap.from_list("voltage", ["#d6402b", "#f4a55a", "#c3d3b4", "#62a8d1", "#2c5aa8"])
-    colours = colours.with_extremes(under="#7a0018", over="#35106b", bad="#ffffff")
-    return ScalarMappable(Normalize(middle - reach, middle + reach), colours)
+    ended = colours.with_extremes(under="#7a0018", over="#35106b", bad="#ffffff")
+    return ScalarMappable(Normalize(middle - reach, middle + reach), ended)
 
 
 def colour_bar(figure: Figure, coloured: Any, name: str, span_in: tuple[float, float], extend: str = "neither") -> None:

@@ -8,10 +8,10 @@ from matplotlib.lines import Line2D
 
 from cosim.arrays import Reals
 from cosim.report.charts import canvas
-from cosim.report.charts.canvas import BLUE, GREEN, GREY, SERIES, Margins
+from cosim.report.charts.canvas import BLUE, GREEN, GREY, SERIES, Margins, Style
 
 _MOST_POINTS = 500
-_MARKS = (
+_MARKS: tuple[tuple[str, str, Style], ...] = (
     ("Base case", GREY, {"markersize": 8}),
     ("With the dispatch", BLUE, {"markersize": 8}),
     ("Lower bound", GREEN, {"marker": "|", "markersize": 14, "markeredgewidth": 2}),
@@ -46,7 +46,7 @@ def sorted_voltages(runs: Mapping[str, Reals], limits: tuple[float, float] | Non
     keys: list[Line2D] = []
     for k, (name, values) in enumerate(runs.items()):
         shares = np.linspace(0, 100, max(min(len(values), _MOST_POINTS), 2))
-        look = {"color": colour(k), "linestyle": ("-", "--", "-.", ":")[(k + k // len(SERIES)) % 4]}
+        look: Style = {"color": colour(k), "linestyle": ("-", "--", "-.", ":")[(k + k // len(SERIES)) % 4]}
         keys += axes.plot(shares, np.nanpercentile(values, shares), label=canvas.label(name), **look)
     keys += [canvas.limit_line(axes, limit) for limit in limits or ()][:1]
     span = canvas.voltage_range(np.concatenate(list(runs.values())), limits)

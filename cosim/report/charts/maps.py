@@ -12,13 +12,13 @@ from matplotlib.lines import Line2D
 
 from cosim.arrays import Reals
 from cosim.report.charts import canvas
-from cosim.report.charts.canvas import CROWD, GREY, INK, WIDTH_IN, Margins
+from cosim.report.charts.canvas import CROWD, GREY, INK, WIDTH_IN, Margins, Style
 from cosim.report.layout import Layout
 
 _MOST_NAMED = 40
 _MARGINS = Margins(left=0.1, right=1.05, top=0.55, bottom=0.1, between=0.3)
-_SOURCE = {"marker": "s", "markersize": 7, "color": INK, "linestyle": ""}
-_RESOURCE = {"marker": "o", "markerfacecolor": "none", "markeredgewidth": 1.1, "color": INK, "linestyle": ""}
+_SOURCE: Style = {"marker": "s", "markersize": 7, "color": INK, "linestyle": ""}
+_RESOURCE: Style = {"marker": "o", "markerfacecolor": "none", "markeredgewidth": 1.1, "color": INK, "linestyle": ""}
 
 
 def voltage_map(
@@ -100,7 +100,7 @@ def _network(axes: Axes, layout: Layout) -> None:
     axes.plot(*joined_up(layout.lines).T, color=GREY, linewidth=0.5 if crowded else 1.0, rasterized=crowded, zorder=1)
     axes.plot(*layout.points[layout.sources].T, zorder=2.5, **_SOURCE)
     if is_small(layout):
-        canvas.dots(axes, *layout.points.T, GREY, markersize=3, zorder=1)
+        canvas.dots(axes, layout.points[:, 0], layout.points[:, 1], GREY, markersize=3, zorder=1)
         _name_buses(axes, layout)
 
 
@@ -133,6 +133,7 @@ def _buses(axes: Axes, layout: Layout, values: pd.Series, scale: ScalarMappable)
     below, above = shades < scale.norm.vmin, shades > scale.norm.vmax
     for marker, chosen, growth in (("o", ~below & ~above, 1.0), ("v", below, 1.3), ("^", above, 1.3)):
         if chosen.any():
-            look = {"marker": marker, "linewidths": 0, "zorder": 3, "rasterized": len(points) > CROWD}
-            axes.scatter(*points[chosen].T, s=(growth * size) ** 2, c=scale.to_rgba(shades[chosen]), **look)
+            look: Style = {"marker": marker, "linewidths": 0, "zorder": 3, "rasterized": len(points) > CROWD}
+            x, y = points[chosen].T
+            axes.scatter(x, y, s=(growth * size) ** 2, c=scale.to_rgba(shades[chosen]), **look)
     return size

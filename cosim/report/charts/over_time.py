@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cosim.arrays import Reals
 from cosim.report.charts import canvas
-from cosim.report.charts.canvas import GREY, RED, Margins
+from cosim.report.charts.canvas import GREY, RED, Margins, Style
 
 _MOST_BINS = 400
 _PANEL_IN = 1.75
@@ -114,12 +114,12 @@ def strips(timeline: Timeline, panels: Sequence[Panel], lost: Reals | None = Non
         keys += [canvas.limit_line(axes, limit) for limit in panel.limits][:1]
         _scale(axes, panel)
         if lost is not None and lost.any():
-            shade = {"color": RED, "alpha": 0.13, "linewidth": 0}
+            shade: Style = {"color": RED, "alpha": 0.13, "linewidth": 0}
             axes.fill_between(_steps(edges), 0, np.repeat(lost > 0, 2), transform=axes.get_xaxis_transform(), **shade)
             keys.append(Patch(label="No answer", **shade))
         canvas.title(axes, panel.title)
         if len(keys) > 1:
-            beside = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "columnspacing": 1.0}
+            beside: Style = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "columnspacing": 1.0}
             axes.legend(
                 keys, [key.get_label() for key in keys], ncols=len(keys), handlelength=1.4, fontsize=8, **beside
             )
@@ -136,7 +136,7 @@ def _trace(axes: Axes, edges: Reals, trace: Trace) -> Any:
     if trace.upper is None:
         width = (1.3 if len(edges) < 200 else 0.7) * (2 if trace.colour == GREY else 1)  # to show under its twin
         return axes.plot(x, values, color=trace.colour, linewidth=width, label=name)[0]
-    look = {"facecolor": (trace.colour, 0.33), "edgecolor": trace.colour, "linewidth": 0.7}
+    look: Style = {"facecolor": (trace.colour, 0.33), "edgecolor": trace.colour, "linewidth": 0.7}
     return axes.fill_between(x, values, np.repeat(trace.upper, 2), label=name, **look)
 
 

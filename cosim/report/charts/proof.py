@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from cosim.report.charts import canvas
-from cosim.report.charts.canvas import BLUE, GREEN, SERIES, Margins
+from cosim.report.charts.canvas import BLUE, GREEN, SERIES, Margins, Style
 
 _RESIDUALS = {"feasibility": "Feasibility", "coordination": "Coordination", "step": "Step"}
 _MOST_POINTS = 1500
@@ -35,7 +35,7 @@ def objective(marks: Mapping[str, tuple[float, str, str]], axis: str, bound: flo
 def convergence(history: pd.DataFrame, axis: str) -> Figure:
     figure, (residuals, value) = canvas.panels(2.9, 1, 2, Margins(top=0.55, between=1.05))
     kept = history.iloc[np.unique(np.linspace(0, len(history) - 1, min(len(history), _MOST_POINTS)).astype(int))]
-    look = {"marker": "o", "markersize": 3} if len(kept) < 10 else {}
+    look: Style = {"marker": "o", "markersize": 3} if len(kept) < 10 else {}
     keys = []
     for (column, name), colour in zip(_RESIDUALS.items(), SERIES, strict=False):
         if column in kept and (kept[column] > 0).any():

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from cosim.report.charts import canvas
-from cosim.report.charts.canvas import BLUE, FAINT, GREY, INK, RED, ROW_IN, WIDTH_IN, Margins
+from cosim.report.charts.canvas import BLUE, FAINT, GREY, INK, RED, ROW_IN, WIDTH_IN, Margins, Style
 
 MOST_NAMED = 24
 _PANEL_IN = 0.8  # a panel's title and axis
-_RELAXED = {"marker": "|", "markersize": 10, "markeredgewidth": 1.2, "alpha": 1.0}
+_RELAXED: Style = {"marker": "|", "markersize": 10, "markeredgewidth": 1.2, "alpha": 1.0}
 
 
 class Ranges(NamedTuple):
@@ -45,7 +45,7 @@ def setpoints(quantities: Sequence[Ranges]) -> Figure:
 
 
 def _key(name: str, colour: str, **style: Any) -> Line2D:
-    return Line2D([], [], color=colour, label=name, **({"linestyle": ""} | style))
+    return Line2D([], [], color=colour, label=name, linestyle=style.pop("linestyle", ""), **style)
 
 
 def _outside(rows: pd.DataFrame) -> np.ndarray:
@@ -116,5 +116,5 @@ def _named_panel(names: Sequence[str]) -> tuple[Figure, Axes]:
 
 
 def _columns(axes: Axes, low: pd.Series, high: pd.Series, colour: str) -> None:
-    look = {"color": colour, "linewidth": max(330 / len(low), 0.5), "rasterized": len(low) > canvas.CROWD}
+    look: Style = {"color": colour, "linewidth": max(330 / len(low), 0.5), "rasterized": len(low) > canvas.CROWD}
     axes.vlines(np.arange(1, len(low) + 1), low, high, **look)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from cosim.report.charts import canvas
-from cosim.report.charts.canvas import BLUE, CROWD, GREY, SERIES, Margins
+from cosim.report.charts.canvas import BLUE, CROWD, GREY, SERIES, Margins, Style
 from cosim.report.charts.maps import joined_up
 
 _PHASES = ("a", "b", "c", "ab", "bc", "ca")
@@ -31,9 +31,11 @@ def profile(
             if len(spans):
                 _conductors(axes, spans[spans["phase"] == phase], column, colour)
             rows = (measured["phase"] == phase).to_numpy()
-            small = {"markersize": 1.8, "alpha": 0.7} if len(measured) > CROWD else {}
+            small: Style = {"markersize": 1.8, "alpha": 0.7} if len(measured) > CROWD else {}
             canvas.dots(axes, along[rows], measured[column][rows], colour, **small)
         keys = [canvas.limit_line(axes, limit) for limit in limits or ()][:1]
+        axes.update_datalim([(0, span[0])])  # the source
+        axes.autoscale_view()
         canvas.title(axes, case)
         axes.set(ylim=span, xlabel=along_name)
         axes.tick_params(labelleft=axes is panels[0])
@@ -65,7 +67,7 @@ def _phase_name(phase: str) -> str:
 def _conductors(axes: Axes, spans: pd.DataFrame, column: str, colour: str) -> None:
     ends = spans[["distance_km_from", f"{column}_from", "distance_km_to", f"{column}_to"]].to_numpy(float)
     crowded = len(ends) > CROWD / 3
-    look = {"color": colour, "linewidth": 0.5 if crowded else 0.9, "alpha": 0.55, "rasterized": crowded}
+    look: Style = {"color": colour, "linewidth": 0.5 if crowded else 0.9, "alpha": 0.55, "rasterized": crowded}
     axes.plot(*joined_up(ends.reshape(-1, 2, 2)).T, **look)
 
 

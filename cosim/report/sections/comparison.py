@@ -22,6 +22,7 @@ from cosim.report.charts import compared
 from cosim.report.charts.over_time import Panel
 from cosim.report.saved import Saved, has
 from cosim.report.sections import dispatch, feeder, period, record
+from cosim.report.sections.steps import Steps
 from cosim.report.sections.verdict import TONES
 from cosim.report.words import brief, change, count, joined, number, power, proven_bound, proven_gap, whole, yes_no
 
@@ -144,9 +145,7 @@ def voltages(runs: Runs) -> Section:
 
 def over_time(runs: Runs) -> Section:
     """The results that share the first one's steps."""
-    series = {
-        name: period.Steps(it.table("timeseries")) for name, it in runs.items() if has(it.table("timeseries"), "time")
-    }
+    series = {name: Steps(it.table("timeseries")) for name, it in runs.items() if has(it.table("timeseries"), "time")}
     if not series:
         return section("Over time")
     first = next(iter(series.values()))
@@ -159,7 +158,7 @@ def over_time(runs: Runs) -> Section:
     for title, column in (("Import, kW", "import_kw"), ("Losses, kW", "losses_kw")):
         panels.append(Panel(title, [it for steps, name, colour in shown for it in steps.trace(name, colour, column)]))
     left_out = [name for name in series if name not in alike]
-    unshaded = period.Steps(first.frame.drop(columns="status", errors="ignore"))
+    unshaded = Steps(first.frame.drop(columns="status", errors="ignore"))
     return section(
         "Over time",
         unshaded.chart("over-time", "Each result with its dispatch.", panels, "their extreme voltages and mean power"),

@@ -10,9 +10,10 @@ from cosim.report.charts import maps, ranked
 from cosim.report.charts.canvas import BLUE, GREY
 from cosim.report.charts.over_time import Panel
 from cosim.report.saved import Saved, has
+from cosim.report.sections.dispatch import SETPOINTS
 from cosim.report.sections.feeder import how_placed
 from cosim.report.sections.limits import amount, remedy
-from cosim.report.sections.period import Steps
+from cosim.report.sections.steps import Steps
 from cosim.report.sections.verdict import TONES, cautions
 from cosim.report.words import count, joined, number, places, power, sentence
 
@@ -60,12 +61,12 @@ def _headline(saved: Saved) -> str:
 
 def _tiles(saved: Saved) -> list[Tile]:
     found, tiles = saved.part("envelopes"), []
+    unit = "kWh" if saved.over_time else "kW"
     for way in ("export", "import"):
-        if found.get(f"{way}_kw") is not None and found.get(f"range_{way}_kw"):
-            note = f"of {number(found[f'range_{way}_kw'])} in the resources' own ranges"
-            tiles.append(Tile(f"May {way}, kW", number(found[f"{way}_kw"]), note))
-        elif found.get(f"{way}_kwh"):
-            tiles.append(Tile(f"May {way}, kWh", number(found[f"{way}_kwh"]), "over the period"))
+        allowed, own = (found.get(f"{prefix}{way}_{unit.lower()}") for prefix in ("", "range_"))
+        if allowed is not None and own:
+            tiles.append(Tile(f"May {way}, {unit}", number(allowed), f"of {number(own)} in the resources' own ranges"))
+
     if found.get("guarantee"):
         proven = f"{found['steps_proven']:,} of {count(found['steps'], 'step')} proven" if "steps" in found else ""
         tiles.append(Tile("Guarantee", found["guarantee"], proven))
@@ -74,9 +75,10 @@ def _tiles(saved: Saved) -> list[Tile]:
 
 def at_one_instant(saved: Saved) -> Section:
     frame = saved.table("envelopes")
-    if not has(frame, "p_min_kw", "p_max_kw"):
+    if not has(frame, "resource"):
         return section("Envelopes")
-    rows = frame.assign(name=places(frame["resource"], frame["phases"]))
+    free = frame[(frame[["range_min_kw", "range_max_kw"]].abs() > 0).any(axis=1)]  # not taps and banks, which are held
+    rows = free.assign(name=places(free["resource"], free["phases"]))
     caption = "Each envelope within its resource's own range. Positive is into the grid; a load's is what it consumes."
     columns = {
         "resource": Column("Resource"),
@@ -85,13 +87,15 @@ def at_one_instant(saved: Saved) -> Section:
         "p_min_kw": Column("From, kW", lambda kw: power(math.ceil(round(100 * kw, 6)) / 100)),
         "p_max_kw": Column("To, kW", lambda kw: power(math.floor(round(100 * kw, 6)) / 100)),
         "q_kvar": Column("At kvar", power),
+        **{key: SETPOINTS[key] for key in ("tap", "step")},
         "range_min_kw": Column("Own range from", power),
         "range_max_kw": Column("Own range to", power),
     }
     return section(
         "Envelopes",
-        Chart("envelopes", caption, partial(ranked.envelopes, rows)),
-        _map(saved, frame),
+        Chart("envelopes", caption, partial(ranked.envelopes, rows)) if len(rows) else None,
+        _map(saved, free),
+        Text("The envelopes hold only with each kvar, tap and bank step kept at the value shown."),
         listed("The envelopes, rounded inwards", frame, columns, "envelopes.csv", MOST_SIGNED),
     )
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from cosim.report.blocks import MOST_SIGNED, Bullets, Chart, Column, Section, Table, Text, listed, section
+from cosim.report.blocks import MAX_ROWS, MOST_SIGNED, Bullets, Chart, Column, Section, Table, Text, listed, section
 from cosim.report.charts import ranked
 from cosim.report.saved import Saved, has
-from cosim.report.words import at_least, brief, count, joined, known, number, percent, place, yes_no
+from cosim.report.words import at_least, brief, count, joined, known, number, percent, place, whole, yes_no
 
 CASES = {"base": "Base case", "frozen": "Dispatch, controls frozen", "live": "Dispatch, controls live"}
 _WORST = 10
@@ -76,10 +76,14 @@ def violations_table(title: str, rows: pd.DataFrame, most: int = _ROWS) -> Table
         "value": Column("Value", str),
         "bound": Column("Allowed", str),
         "excess": Column("Beyond by", str),
+        "steps": Column("Steps", whole),
+        "time": Column("Worst at hour", number)
+        if "time" in rows and rows["time"].dtype.kind in "fi"
+        else Column("Worst at"),
         "in_base": Column("Also in the base case", yes_no),
     }
     table, total = listed(title, shown, columns, "", most), len(rows)
-    more = f"The worst {len(shown)} of {total:,}. All are in violations.csv." if total > len(shown) else ""
+    more = f"The worst {len(shown)} of {total:,}. All are in the violations table." if total > len(shown) else ""
     return Table(table.title, table.heads, table.rows, table.numeric, more)
 
 
@@ -94,12 +98,25 @@ def broken_limits(saved: Saved) -> Section:
     )
 
 
+def broken_over_time(saved: Saved) -> Table | None:
+    """Each limit that the dispatch breaks, at its worst step."""
+    if not saved.summary.get("violations") or "violations" not in saved:
+        return None
+    keys, worst = ["limit", "where", "phase", "bound"], None
+    for part in saved.parts("violations", ["time", "value", "bound", "excess", "in_base"], ["case", "unit", *keys[:3]]):
+        rows = pd.concat([worst, part[part["case"] == saved.judged].assign(steps=1)], ignore_index=True)
+        rows["steps"] = rows.groupby(keys)["steps"].transform("sum")
+        worst = rows.sort_values("excess", ascending=False, kind="stable").drop_duplicates(keys)
+    return None if worst is None else violations_table("Limits broken, each at its worst", worst_first(worst), MAX_ROWS)
+
+
 def _conflicting(saved: Saved) -> list[Text | Table]:
     rows = conflicts(saved)
     columns = {"limit": Column("Limit"), "side": Column("Side"), "where": Column("Where")}
     columns |= {"bound": Column("Set at", str), "give": Column("Must give", str), "eased": Column("To", str)}
-    advice = "These cannot all hold. With each eased as shown, a dispatch exists. More resources may serve instead."
-    return [Text(advice), listed("", pd.DataFrame(rows), columns, "summary.json")] if rows else []
+    claim = "These cannot all hold." if saved.status == "infeasible" else "No dispatch was found that meets all these."
+    advice = f"{claim} With each eased as shown, a dispatch exists. More resources may serve instead."
+    return [Text(advice), listed("", pd.DataFrame(rows), columns, "summary.json", _ROWS)] if rows else []
 
 
 def base_violations(saved: Saved) -> Table:

@@ -1,20 +1,15 @@
-"""A period: its voltages, its dispatch, its energy and its proof, step by step."""
-
-from collections.abc import Sequence
-from functools import cached_property, partial
+"""A period: its dispatch, its energy and its proof, step by step."""
 
 import pandas as pd
 
-from cosim.arrays import Reals
-from cosim.report.blocks import Chart, Column, Section, Table, Text, listed, section, side_by_side
-from cosim.report.charts import over_time
+from cosim.report.blocks import Column, Section, Text, listed, section, side_by_side
 from cosim.report.charts.canvas import AMBER, BLUE, GREEN, GREY, SERIES
-from cosim.report.charts.over_time import Panel, Timeline, Trace
+from cosim.report.charts.over_time import Panel, Trace
 from cosim.report.saved import Saved, has
 from cosim.report.sections import feeder
 from cosim.report.sections.limits import CASES
-from cosim.report.sections.verdict import TONES
-from cosim.report.words import count, number, percent, power, proven_bound, proven_gap, pu, sentence, whole, yes_no
+from cosim.report.sections.steps import Steps
+from cosim.report.words import count, number, percent, power, proven_bound, proven_gap, whole
 
 TOTALS = {
     "import_kwh": Column("Imported, kWh", power),
@@ -28,105 +23,7 @@ TOTALS = {
     "tap_operations": Column("Tap operations", whole),
     "bank_operations": Column("Bank operations", whole),
 }
-_PREFIXES = {"Base case": ("base_", GREY), "With the dispatch": ("", BLUE)}
 _MOST_BATTERIES = 4  # drawn one by one
-
-
-class Steps:
-    """A table with a row for each step, as figures."""
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame = frame
-
-    @cached_property
-    def timeline(self) -> Timeline:
-        return Timeline.of(self.frame)
-
-    def trace(self, name: str, colour: str, column: str, how: str = "mean", zero_too: bool = True) -> list[Trace]:
-        """None if the column is empty."""
-        if not has(self.frame, column) or not (zero_too or (self.frame[column].abs() > 1e-6).any()):
-            return []
-        return [Trace(name, colour, self.timeline.binned(self.frame[column], how))]
-
-    def compared(self, column: str, how: str = "mean") -> list[Trace]:
-        return [
-            it for name, (start, colour) in _PREFIXES.items() for it in self.trace(name, colour, start + column, how)
-        ]
-
-    def voltage_band(self, name: str, colour: str, prefix: str = "") -> list[Trace]:
-        low, high = self.trace(name, colour, f"{prefix}v_min_pu", "min"), self.trace("", "", f"{prefix}v_max_pu", "max")
-        return [low[0]._replace(upper=high[0].values)] if low and high else []
-
-    def chart(self, name: str, caption: str, panels: Sequence[Panel], binned: str = "their mean") -> Chart | None:
-        """`binned` says what is drawn of several steps."""
-        if not (panels := [panel for panel in panels if panel.traces]):
-            return None
-        if (together := self.timeline.steps_per_bin) > 1:
-            caption += f" Steps are drawn {together:,} at a time, by {binned}."
-        return Chart(name, caption, partial(over_time.strips, self.timeline, panels, self._lost))
-
-    @property
-    def _lost(self) -> Reals | None:
-        return (
-            self.timeline.binned(self.frame["status"].isin(["infeasible", "failed"]))
-            if "status" in self.frame
-            else None
-        )
-
-
-def bad_steps(steps: Steps, file: str) -> Section:
-    bad = steps.frame[~steps.frame["status"].isin(list(TONES))] if has(steps.frame, "status") else pd.DataFrame()
-    columns = {"time": time_column(bad), "status": Column("Status"), "reason": Column("Why")}
-    return section("What is wrong", listed("Steps with no good answer", bad, columns, file, 12))
-
-
-def time_column(frame: pd.DataFrame) -> Column:
-    return Column("Hour", number) if "time" in frame and frame["time"].dtype.kind in "fi" else Column("Time")
-
-
-def voltages(saved: Saved, steps: Steps) -> Section:
-    limits, cells = saved.voltage_limits, saved.table("heatmap")
-    bands = [band for name, (prefix, colour) in _PREFIXES.items() for band in steps.voltage_band(name, colour, prefix)]
-    caption = "From the lowest to the highest of the voltages that the limits apply to, at each step."
-    band = steps.chart(
-        "voltage-band", caption, [Panel("Voltage, pu", bands, limits or (), "voltage")], "their extremes"
-    )
-    heat = None
-    if cases := {name: prefix for name, (prefix, _) in _PREFIXES.items() if has(cells, f"{prefix}v_min_pu")}:
-        caption = (
-            "Voltage by place and time, with the buses nearest the source at the top. Each cell shows its voltage "
-            "that is nearest to a limit; the darkest are beyond one."
-        )
-        heat = Chart("heat-map", caption, partial(over_time.heat_map, steps.timeline, cells, cases, limits))
-    return section("Voltages", band, heat, _map(saved), _worst_places(saved))
-
-
-def _map(saved: Saved) -> Chart | None:
-    extremes = saved.table("extremes")
-    by_bus = {
-        name: extremes.set_index("bus")[[f"{prefix}v_min_pu", f"{prefix}v_max_pu"]].stack().droplevel(1)
-        for name, (prefix, _) in _PREFIXES.items()
-        if has(extremes, f"{prefix}v_min_pu")
-    }
-    return feeder.voltage_map(saved, by_bus, pd.Series(dtype=object), "its voltage that came nearest to a limit")
-
-
-def _worst_places(saved: Saved) -> Table | None:
-    extremes, hours = saved.table("extremes"), ["hours_outside", "base_hours_outside"]
-    if not set(hours) <= set(extremes):
-        return None
-    columns = {
-        "bus": Column("Bus"),
-        "phase": Column("Phase"),
-        "base_v_min_pu": Column("Lowest before", pu),
-        "base_v_max_pu": Column("Highest before", pu),
-        "base_hours_outside": Column("Hours outside before", number),
-        "v_min_pu": Column("Lowest after", pu),
-        "v_max_pu": Column("Highest after", pu),
-        "hours_outside": Column("Hours outside after", number),
-    }
-    outside = extremes[(extremes[hours] > 0).any(axis=1)].sort_values(hours, ascending=False)
-    return listed("Where voltages leave the limits, pu", outside, columns, "extremes.csv", 10)
 
 
 def totals(saved: Saved, steps: Steps) -> Section:
@@ -185,7 +82,7 @@ def _charge(saved: Saved, steps: Steps) -> list[Trace]:
     if "storage" not in saved or not batteries or steps.frame.empty:
         return []
     if batteries > _MOST_BATTERIES:
-        groups = {f"{batteries:,} batteries": saved.numbers("storage", ["hour", "soc"])}
+        groups = {f"{batteries:,} batteries": saved.parts("storage", ["hour", "soc"])}
     else:
         groups = {str(name): iter([rows]) for name, rows in saved.table("storage").groupby("resource", sort=False)}
     traces = []
@@ -235,23 +132,3 @@ def proof(saved: Saved, steps: Steps) -> Section:
         Text(f"What a bound means here: {meaning[0].lower()}{meaning[1:]}") if meaning and panels[1].traces else None,
         steps.chart("gap", caption, panels, "their mean objective and their largest gap"),
     )
-
-
-def en50160(saved: Saved) -> Section:
-    test = saved.part("en50160")
-    if not test.get("applies"):
-        why = (test.get("reason") or "").rstrip(".")
-        return section("EN 50160", Text(f"The weekly test is not made: {why}.") if why else None)
-    columns = {
-        "passed": Column("Passes", yes_no),
-        "worst_share_within": Column("Share within ±10 %, in the worst week and place", percent),
-        "where": Column("Worst place"),
-        **{key: feeder.FIGURES[key] for key in ("v_min_pu", "v_max_pu")},
-        "worst_unbalance_share": Column("Share with unbalance within 2 %, in the worst week and place", percent),
-    }
-    said = (
-        "In each week, 95 % of the ten-minute mean voltages must lie within ±10 % of nominal, all of them within "
-        f"+10 % and −15 %, and 95 % of the unbalance within 2 %. Tested on {count(test.get('weeks') or 0, 'week')}."
-    )
-    cases = {name: test[case] for case, name in CASES.items() if test.get(case)}
-    return section("EN 50160", Text(f"{said} {sentence(test.get('reason'))}"), side_by_side("", cases, columns))

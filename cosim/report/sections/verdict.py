@@ -23,6 +23,13 @@ def verdict(saved: Saved) -> Verdict:
 
 def _headline(saved: Saved) -> str:
     gap = saved.part("objective").get("gap_percent")
+    if saved.command == "run" and saved.part("feeder").get("resources") == 0 and saved.status != "failed":
+        meets = (
+            "OpenDSS confirms that the feeder meets every limit"
+            if saved.status in TONES
+            else "the feeder breaks its limits"
+        )
+        return f"There is nothing to dispatch, and {meets} as it stands."
     if saved.status in ("optimal", "feasible"):
         if gap is None:
             return f"{_CONFIRMED}. How close it is to the best is not proven."
