@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cosim.workflows.check import check as check
     from cosim.workflows.envelopes import envelopes as envelopes
     from cosim.workflows.init import init_study as init_study
+    from cosim.workflows.network import load_network as load_network
     from cosim.workflows.report import draw_figures as draw_figures
     from cosim.workflows.report import write_report as write_report
     from cosim.workflows.run import run as run
@@ -33,6 +34,7 @@ _HOMES = {
     "draw_figures": "workflows.report",
     "envelopes": "workflows.envelopes",
     "init_study": "workflows.init",
+    "load_network": "workflows.network",
     "load_result": "results.loading",
     "load_study": "study.loading",
     "run": "workflows.run",
