@@ -9,6 +9,7 @@ from cosim.arrays import Reals
 from cosim.opendss.engine import Engine
 from cosim.opendss.replay_edits import number, quoted
 from cosim.opendss.shapes import Profile, move_profiles, profile_commands
+from cosim.opendss.switches import switches_kept
 
 _OWN_SHAPES, _SCRIPT_SHAPES = "cosim_profile_", "cosim_instant_"
 _CONTROLS = (
@@ -44,7 +45,8 @@ class Clock:
         )
         controls_off = ["Set ControlMode=Off"] * engine.controls_are_off  # duty mode would turn them on
         engine.run(*profile_commands(course.profiles, course.mode, 0, _OWN_SHAPES))
-        engine.run(f"Set Mode={course.mode} Number=1", *controls_off)
+        with switches_kept(engine.native):
+            engine.run(f"Set Mode={course.mode} Number=1", *controls_off)
         engine.dss.Solution.StepSize(course.step_s)
 
     @property

@@ -69,7 +69,7 @@ def _plan(stages: Sequence[Stage | None], reserves: Reserves, solver: Solver) ->
         elif solution.converged:
             plan = replace(plan, flows_kw=flows_kw, iterations=plan.iterations + solution.iterations)
         middle_kwh, reach_kwh = _level_scale(rows)
-        wasteful = _wasteful(reserves, flows_kw, (middle_kwh + reach_kwh * levels).reshape(directions.shape))
+        wasteful = _wasteful(reserves, flows_kw, (middle_kwh + reach_kwh * levels).reshape(-1, len(stages)))
         if not solution.converged or not wasteful[directions == 0].any():
             break
         directions = np.where(directions == 0, wasteful, directions)
@@ -109,16 +109,20 @@ def _level_scale(rows: Balances) -> tuple[Reals, Reals]:
 
 
 def _ties(rows: Balances, flows: Rows, steps: int) -> Ties:
-    """Each battery and each budget is an atom, which talks to the atom that holds it in every step."""
+    """The balances of a few steps in a row are an atom. It talks to those steps, and to the atoms either side.
+
+    Longer blocks have more neighbours to solve for, and shorter ones make a longer chain for news to cross.
+    """
+    block = round(steps**0.5)
     middle_kwh, reach_kwh = _level_scale(rows)
     matrix = sparse.hstack([rows.on_flows @ flows.matrix, rows.on_levels.multiply(reach_kwh)], format="csr")
     offset = rows.on_flows @ flows.offset + rows.on_levels @ middle_kwh
     levels = len(middle_kwh)
     return Ties(
-        rows=Rows(sparse.csr_array(matrix), offset, rows.flow),
+        rows=Rows(sparse.csr_array(matrix), offset, rows.step // block),
         low=rows.low,
         high=rows.high,
-        variable_atom=np.arange(levels) // steps,
+        variable_atom=np.arange(levels) % steps // block,
         unit=reach_kwh,
         accuracy=np.full(levels, _LEVEL_ACCURACY),
     )
@@ -140,7 +144,7 @@ def _floors(stages: Sequence[Stage | None], joined: Joined, solution: Solution, 
 
 def _wasteful(reserves: Reserves, flows_kw: Reals, levels_kwh: Reals) -> Indices:
     """By battery and step, the direction of its net power where it charges and discharges at once, else 0."""
-    directions = np.zeros(levels_kwh.shape, np.intp)
+    directions = np.zeros((len(reserves.batteries), len(flows_kw)), np.intp)
     for index, battery in enumerate(reserves.batteries):
         drain_kw = -np.diff(levels_kwh[index], prepend=reserves.stored_kwh[index]) / reserves.hours
         needed_kw = np.array([battery.drain_kw(p_kw) for p_kw in flows_kw[:, index]])

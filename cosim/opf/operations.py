@@ -1,14 +1,15 @@
 """A day's positions of taps and banks, when each may move only so many times."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from cosim.arrays import Indices, Reals
 from cosim.opf.model import Model
 
-_SWEEPS = 4
+_SWEEPS = 6
 _ROWS_EACH_WAY = 20
 _SMALL_EXCESS = 1e-3  # of a limit; breaking one by this much weighs as much as any objective
 
@@ -28,16 +29,15 @@ class Response:
 
     best: Reals  # by mover
     slope: Reals
-    curvature: Reals
+    curvature: Reals  # (movers, movers)
     excess: Reals  # by limit; positive when it is broken
     excess_slope: Reals  # (limits, movers)
 
-    def along(self, mover: int, positions: Reals, others: Reals) -> tuple[Reals, Reals]:
-        """The objective and the largest excess at each of one mover's positions."""
-        moved, offsets = positions - self.best[mover], others - self.best
-        offsets[mover] = 0
-        excess = (self.excess + self.excess_slope @ offsets)[:, None] + np.outer(self.excess_slope[:, mover], moved)
-        return self.slope[mover] * moved + self.curvature[mover] * moved**2, excess.max(axis=0, initial=0.0)
+    def at(self, positions: Reals) -> tuple[Reals, Reals]:
+        """The rise of the objective and the largest excess, for each row of the movers' positions."""
+        moved = positions - self.best
+        rise = moved @ self.slope + ((moved @ self.curvature) * moved).sum(axis=1)
+        return np.maximum(rise, 0), (self.excess + moved @ self.excess_slope.T).max(axis=1, initial=0.0)
 
 
 def respond(model: Model, x: Reals, decisions: Sequence[int], choices: Sequence[tuple[Reals, Reals]]) -> Response:
@@ -46,8 +46,8 @@ def respond(model: Model, x: Reals, decisions: Sequence[int], choices: Sequence[
     Raises PowerFlowError.
     """
     centre, count = model.evaluate(x), len(decisions)
-    best, slope, curvature = np.zeros((3, count))
-    excess_slope = np.zeros((len(centre.excess), count))
+    best, slope, curvature = np.zeros(count), np.zeros(count), np.zeros((count, count))
+    excess_slope, nudges = np.zeros((len(centre.excess), count)), {}
     for mover, (decision, (positions, values)) in enumerate(zip(decisions, choices, strict=True)):
         best[mover] = positions[np.abs(values - x[decision]).argmin()]
         near = np.argsort(np.abs(positions - best[mover]), kind="stable")[1:3]
@@ -57,8 +57,12 @@ def respond(model: Model, x: Reals, decisions: Sequence[int], choices: Sequence[
         moved = positions[near] - best[mover]
         rises = [point.objective - centre.objective for point in points]
         fit = np.linalg.solve(np.column_stack([moved, moved**2])[:, : len(near)], rises)
-        slope[mover], curvature[mover] = fit[0], fit[1:].max(initial=0.0)
+        slope[mover], curvature[mover, mover] = fit[0], fit[1:].sum()
         excess_slope[:, mover] = (points[0].excess - centre.excess) / moved[0]
+        nudges[mover] = points[0].x - x, moved[0], rises[0]
+    for (one, first), (other, second) in combinations(nudges.items(), 2):
+        both = model.evaluate(x + first[0] + second[0], centre.v_pu).objective - centre.objective
+        curvature[one, other] = (both - first[2] - second[2]) / (first[1] * second[1])
     rows = _first_to_bind(centre.excess, excess_slope)
     return Response(best, slope, curvature, centre.excess[rows], excess_slope[rows])
 
@@ -72,17 +76,30 @@ def _first_to_bind(excess: Reals, excess_slope: Reals) -> Indices:
 
 
 def schedule(responses: Sequence[Response | None], movers: Sequence[Mover]) -> Reals:
-    """Positions by step and mover. Each mover in turn takes its best path, with the others' paths held."""
-    paths = np.array([response.best if response else [mover.start for mover in movers] for response in responses])
+    """Positions by step and mover. It is the best of a few local searches, so nothing is proven of it."""
+    starts = np.array([mover.start for mover in movers])
+    free = np.array([response.best if response else starts for response in responses])
+    ends = np.array([[mover.positions[0] for mover in movers], [mover.positions[-1] for mover in movers]])
+    scale = sum(response.at(ends)[0].max() for response in responses if response) or 1.0
+
+    def cost(step: int, positions: Reals) -> Reals:
+        rise, excess = response.at(positions) if (response := responses[step]) else np.zeros((2, len(positions)))
+        return np.asarray(rise / scale + excess / _SMALL_EXCESS)
+
+    orders = [list(range(len(movers))), list(range(len(movers)))[::-1]]
+    found = [_descend(cost, paths, movers, order) for paths in (free, free * 0 + starts) for order in orders]
+    return min(found, key=lambda paths: sum(cost(step, paths[step : step + 1])[0] for step in range(len(paths))))
+
+
+def _descend(cost: Callable[[int, Reals], Reals], paths: Reals, movers: Sequence[Mover], order: list[int]) -> Reals:
+    """Each mover in turn takes its best path, with the others' paths held."""
+    paths = paths.copy()
     for _ in range(_SWEEPS):
         before = paths.copy()
-        for index, mover in enumerate(movers):
-            objective, excess = np.zeros((2, len(responses), len(mover.positions)))
-            for step, response in enumerate(responses):
-                if response:
-                    objective[step], excess[step] = response.along(index, mover.positions, paths[step])
-            weight = np.ptp(objective, axis=1).sum() or 1.0
-            paths[:, index] = cheapest_path(objective / weight + excess / _SMALL_EXCESS, mover)
+        for index in order:
+            is_own, positions = np.arange(len(movers)) == index, movers[index].positions[:, None]
+            costs = [cost(step, np.where(is_own, positions, others)) for step, others in enumerate(paths)]
+            paths[:, index] = cheapest_path(np.array(costs), movers[index])
         if np.array_equal(paths, before):
             break
     return paths
@@ -103,7 +120,7 @@ def cheapest_path(cost: Reals, mover: Mover) -> Reals:
         options = np.where(used_before >= 0, total[origin, np.maximum(used_before, 0)], np.inf)
         came_from.append(options.argmin(axis=1).astype(np.int16))
         total = options.min(axis=1) + row[:, None]
-    place, used = np.unravel_index((total + 1e-9 * np.arange(most + 1)).argmin(), total.shape)
+    place, used = np.unravel_index((total + 1e-12 * np.arange(most + 1)).argmin(), total.shape)
     path = [place]
     for choice in reversed(came_from):
         path.append(choice[path[-1], used])

@@ -90,16 +90,16 @@ def followable_levels(reserves: Reserves, flows_kw: Reals) -> Reals:
 
 @dataclass(frozen=True)
 class Balances:
-    """low <= on_flows @ flows + on_levels @ levels <= high, with flows step by step and levels battery by battery.
+    """low <= on_flows @ flows + on_levels @ levels <= high, with flows step by step and levels flow by flow.
 
-    A level is the kWh stored after a step.
+    A level is the kWh that a battery stores, or that is left of a budget, after a step.
     """
 
     on_flows: Sparse
     on_levels: Sparse
     low: Reals
     high: Reals
-    flow: Indices  # the battery or budget that each row is about
+    step: Indices  # of each row
     level_low_kwh: Reals
     level_high_kwh: Reals
 
@@ -117,13 +117,14 @@ def balances(reserves: Reserves, directions: Indices | None = None) -> Balances:
     blocks = [_battery_rows(reserves, index, directions[index]) for index in range(count)]
     blocks += [_budget_rows(reserves, index) for index in range(len(reserves.budget_kwh))]
     on_flows, on_levels, low, high = zip(*blocks, strict=True)
-    ranges = np.array([reserves.level_range_kwh(index) for index in range(count)]).reshape(count, 2, steps)
+    spans = [(np.zeros(steps), np.full(steps, kwh)) for kwh in reserves.budget_kwh]
+    ranges = np.array([reserves.level_range_kwh(index) for index in range(count)] + spans)
     return Balances(
         on_flows=sparse.vstack(on_flows, format="csr"),
         on_levels=sparse.vstack(on_levels, format="csr"),
         low=np.concatenate(low),
         high=np.concatenate(high),
-        flow=np.repeat(np.arange(len(blocks)), [len(each) for each in low]),
+        step=np.arange(sum(map(len, low))) % steps,
         level_low_kwh=ranges[:, 0].ravel(),
         level_high_kwh=ranges[:, 1].ravel(),
     )
@@ -136,8 +137,9 @@ def _flow_by_step(reserves: Reserves, flow: int) -> Sparse:
 def _battery_rows(reserves: Reserves, index: int, directions: Indices) -> _Block:
     """The drain lies above the discharging line and the charging line, and below the chord between their ends."""
     battery, steps = reserves.batteries[index], len(reserves.days)
-    columns = sparse.eye_array(steps, steps * len(reserves.batteries), k=index * steps, format="csr")
-    drain = (sparse.eye_array(steps, k=-1) - sparse.eye_array(steps)) @ columns / reserves.hours
+    drain = (
+        (sparse.eye_array(steps, k=-1) - sparse.eye_array(steps)) @ _levels_by_step(reserves, index) / reserves.hours
+    )
     known_drain = np.zeros(steps)
     known_drain[0] = reserves.stored_kwh[index] / reserves.hours
     most, least = battery.drain_kw(battery.rated_kw), battery.drain_kw(-battery.rated_kw)
@@ -156,17 +158,21 @@ def _battery_rows(reserves: Reserves, index: int, directions: Indices) -> _Block
     )
 
 
+def _levels_by_step(reserves: Reserves, flow: int) -> Sparse:
+    steps = len(reserves.days)
+    return sparse.eye_array(steps, steps * reserves.flow_count, k=flow * steps, format="csr")
+
+
 def _budget_rows(reserves: Reserves, index: int) -> _Block:
-    days, day = np.unique(reserves.days, return_inverse=True)
-    steps, budget_kwh = len(day), reserves.budget_kwh[index]
+    """What is left falls by at least what is shed, and starts afresh each day."""
+    steps, flow, budget_kwh = len(reserves.days), len(reserves.batteries) + index, reserves.budget_kwh[index]
+    same_day = np.diff(reserves.days) == 0
+    before = sparse.diags_array(same_day.astype(float), offsets=-1, shape=(steps, steps))
+    fresh_kwh = np.append(reserves.left_kwh[index], np.where(same_day, 0.0, budget_kwh))
     scale = 1 / budget_kwh if budget_kwh > 0 else 1.0
-    by_day = sparse.csr_array((np.full(steps, scale * reserves.hours), (day, np.arange(steps))))
-    high = np.full(len(days), scale * budget_kwh)
-    high[0] = scale * reserves.left_kwh[index]
-    on_levels = sparse.csr_array((len(days), steps * len(reserves.batteries)))
     return (
-        by_day @ _flow_by_step(reserves, len(reserves.batteries) + index),
-        on_levels,
-        np.full(len(days), -np.inf),
-        high,
+        scale * reserves.hours * _flow_by_step(reserves, flow),
+        scale * (sparse.eye_array(steps) - before) @ _levels_by_step(reserves, flow),
+        np.full(steps, -np.inf),
+        scale * fresh_kwh,
     )

@@ -8,6 +8,7 @@ from day_feeder import BATTERY, QUICK, hourly_table, plain_engine, read_figures,
 
 import cosim
 from cosim.opf.operations import Mover, cheapest_path
+from cosim.workflows.timeseries import planning
 
 PRICES = [0.05, 0.04, 0.30, 0.10, 0.40, 0.08]
 
@@ -81,6 +82,14 @@ def test_a_battery_keeps_energy_for_the_step_whose_limit_needs_it(tmp_path):
     steps = result.timeseries
     assert result.ok and steps.base_violations.tolist() == [0, 0, 1, 0]
     assert steps.import_kw[2] == pytest.approx(2350, abs=3) and steps.storage_kw[2] > 100
+
+
+def test_a_long_horizon_is_planned_on_fewer_steps_and_still_bounded(arbitrage, monkeypatch):
+    monkeypatch.setattr(planning, "MOST_STAGES", 3)
+    result = cosim.run_timeseries(arbitrage[0], **QUICK)
+    objective, best = result.summary["objective"], arbitrage[1].summary["objective"]["validated"]
+    assert result.summary["horizon"]["atoms"] < 6 and result.storage.soc.iloc[-1] > 0.499
+    assert objective["lower_bound"] <= best <= objective["validated"]
 
 
 def test_independent_days_end_as_they_began(tmp_path):

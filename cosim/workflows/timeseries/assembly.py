@@ -83,15 +83,19 @@ class Gathered:
         return TableFile(path, keep_alive=self._keep_alive)
 
     def _operations(self) -> pd.DataFrame:
-        """Positions moved since the step before. A dispatch starts from the base case's, and a gap moves nothing."""
+        """Positions moved since the step before. With no dispatch they are the base case's, or held if they are limited."""
         import pandas as pd
 
         counts = pd.DataFrame(0.0, range(len(self.survey.period)), [name for name in COLUMNS if "operations" in name])
         last: dict[str, pd.DataFrame] = {}
+        held = [name.replace("regulator.", "transformer.", 1) for name in self.survey.ties.operations]
         for frame in self.frames("controls"):
             wide = frame.pivot(index="number", columns=["kind", "element"], values=["base", "frozen", "live"])
+            left_to_itself = wide["base"].drop(columns=held, level="element", errors="ignore")
             for case, prefix in (("base", "base_"), ("frozen", ""), ("live", "live_")):
-                positions = pd.concat([last.get(case, wide["base"].iloc[:1]), wide[case]]).ffill()
+                positions = pd.concat(
+                    [last.get(case, wide["base"].iloc[:1]), wide[case].fillna(left_to_itself)]
+                ).ffill()
                 last[case] = positions.iloc[-1:]
                 moved = positions.diff().abs().round().iloc[1:].T.groupby(level="kind").sum().T
                 for kind in moved:

@@ -17,14 +17,15 @@ from cosim.study import Study
 from cosim.workflows.findings import Findings
 from cosim.workflows.options import Options
 from cosim.workflows.solving import Answer, model_error_pu, replay_live, solve
-from cosim.workflows.summary import solver_converged
+from cosim.workflows.summary import Json, solver_converged
+from cosim.workflows.timeseries.floors import Floor, floor_columns
 from cosim.workflows.timeseries.instants import Walk
 from cosim.workflows.timeseries.ledger import Ledger
 from cosim.workflows.timeseries.leeway import leeway_at, solve_within
 from cosim.workflows.timeseries.period import Period, Step
 from cosim.workflows.timeseries.planning import EnergyPlan, Planner, SwitchingPlan, days_are_independent
 from cosim.workflows.timeseries.records import Recorder
-from cosim.workflows.timeseries.ties import Ties, flow_decisions
+from cosim.workflows.timeseries.ties import Ties
 
 _FEWEST_STEPS, _MOST_STEPS = 4, 168  # of a span, whose first step is a cold start
 _MOST_VOLTAGES = 500_000  # of a span, which is held in memory
@@ -127,17 +128,7 @@ class Runner:
         bench = self._walk.bench(step.number)
         error_pu = model_error_pu(bench.binding.feeder) if check_model else 0.0
         if job.ties:
-            row = self._plan(bench, step, carry)
-            leeway = leeway_at(
-                bench.binding,
-                step.number,
-                job.period,
-                job.ties,
-                ledger,
-                carry.energy,
-                carry.switching or SwitchingPlan(),
-            )
-            bench, answer = solve_within(bench, leeway, job.options, self.solver, self._memory, error_pu)
+            bench, answer, row = self._follow_plans(bench, step.number, carry, error_pu)
         else:
             answer = solve(bench, job.options, self.solver, self._memory, base_error_pu=error_pu, replay_relaxed=False)
             row = {}
@@ -151,22 +142,22 @@ class Runner:
         units = map(bench.binding.by_name.get, job.ties.batteries)
         recorder.add_storage(step, [it for it in units if isinstance(it, Battery)], answer.frozen, ledger.stored_kwh)
 
-    def _plan(self, bench: Bench, step: Step, carry: Carry) -> dict[str, Any]:
-        """Plans again if it is time to. Returns what the period's lower bound and the summary need of this step."""
-        ties, binding, row = self.job.ties, bench.binding, {}
-        if ties.flows and step.number >= carry.energy.stop:
-            plan = carry.energy = self._planner.plan_energy(step.number, carry.ledger)
+    def _follow_plans(self, bench: Bench, number: int, carry: Carry, error_pu: float) -> tuple[Bench, Answer, Json]:
+        """Plans again if it is time to. Also returns what the period's lower bound and the summary need of the step."""
+        job, binding, row = self.job, bench.binding, {}
+        if job.ties.flows and number >= carry.energy.stop:
+            plan = carry.energy = self._planner.plan_energy(number, carry.ledger)
             row = {f"plan_{name}": float(getattr(plan, name)) for name in ("iterations", "atoms", "converged", "found")}
-        if ties.operations and carry.switching is None:
-            carry.switching = self._planner.plan_switching(binding, step.number, carry.ledger, carry.energy)
-        if carry.switching and not ties.flows:
-            return {"floor": carry.switching.floors[step.number - carry.switching.first]}
-        offset, decisions = step.number - carry.energy.first, binding.problem.decisions
-        for index, name in enumerate(ties.flows):
-            own = flow_decisions(binding, name)
-            row |= {f"low_{index}": decisions.low[own].sum(), f"high_{index}": decisions.high[own].sum()}
-            row[f"slope_{index}"] = carry.energy.slopes[offset][index]
-        return row | {"floor": carry.energy.floors[offset]}
+        if job.ties.operations and carry.switching is None:
+            carry.switching = self._planner.plan_switching(binding, number, carry.ledger, carry.energy)
+        energy, switching = carry.energy, carry.switching or SwitchingPlan()
+        leeway = leeway_at(binding, number, job.period, job.ties, carry.ledger, energy, switching)
+        within, answer = solve_within(bench, leeway, job.options, self.solver, self._memory, error_pu)
+        if job.ties.flows:
+            floor = Floor(energy.floors[number - energy.first], np.array(energy.slopes[number - energy.first]))
+        else:
+            floor = Floor(switching.floors[number - switching.first], np.zeros(0))
+        return within, answer, row | floor_columns(floor, bench, answer, job.ties, job.options, self.solver)
 
 
 def failure(error: Exception) -> str:

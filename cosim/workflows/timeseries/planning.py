@@ -1,6 +1,5 @@
 """Looking ahead: what the batteries and budgets should do over a horizon, and the taps and banks over a day."""
 
-import logging
 import math
 from dataclasses import dataclass, field, replace
 
@@ -27,9 +26,9 @@ from cosim.workflows.solving import atoms_of
 from cosim.workflows.timeseries.instants import Walk
 from cosim.workflows.timeseries.ledger import Ledger
 from cosim.workflows.timeseries.period import Period
-from cosim.workflows.timeseries.ties import Ties, choices_of, flow_decisions, flow_ranges, narrowed
+from cosim.workflows.timeseries.ties import Ties, choices_of, flow_ranges, flow_sums, narrowed
 
-_log = logging.getLogger("cosim")
+MOST_STAGES = 96  # steps of a horizon that are solved together
 
 
 @dataclass
@@ -75,41 +74,64 @@ def reserves_over(steps: range, period: Period, ties: Ties, ledger: Ledger, fina
     )
 
 
-class Planner:
-    """It reads the steps ahead from a base case of its own."""
+class _Scout:
+    """Reads the steps ahead from a base case of its own."""
 
+    def __init__(self, study: Study, period: Period) -> None:
+        self._study, self._period = study, period
+        self._walk: Walk | None = None
+
+    def close(self) -> None:
+        if self._walk:
+            self._walk.close()
+        self._walk = None
+
+    def binding(self, step: int) -> Binding | None:
+        if self._walk and step <= self._walk.clock.step:
+            self.close()
+        self._walk = self._walk or Walk(self._study, self._period)
+        try:
+            return self._walk.binding(step)
+        except NotConverged:
+            return None
+
+
+class Planner:
     def __init__(self, study: Study, period: Period, ties: Ties, options: Options, solver: Solver) -> None:
         self.study, self.period, self.ties, self.options, self.solver = study, period, ties, options, solver
         time = study.time or Time()
-        self.horizon_steps = time.horizon_steps or math.ceil(DAY_S / period.timeline.step_s)
-        self.replan_steps = min(time.replan_steps or math.ceil(self.horizon_steps / 2), self.horizon_steps)
-        self._scout: Walk | None = None
-        self._bindings: dict[int, Binding | None] = {}
+        self._horizon_steps = min(time.horizon_steps or math.ceil(DAY_S / period.timeline.step_s), len(period))
+        self._stride = math.ceil(self._horizon_steps / MOST_STAGES)
+        half = self._stride * math.ceil(self._horizon_steps / self._stride / 2)
+        self._replan_steps = min(time.replan_steps or half, self._horizon_steps)
+        self._energy_scout, self._switching_scout = _Scout(study, period), _Scout(study, period)
         self._stages: dict[int, Stage | None] = {}
 
     def close(self) -> None:
-        if self._scout:
-            self._scout.close()
-        self._scout, self._bindings, self._stages = None, {}, {}
+        self._energy_scout.close()
+        self._switching_scout.close()
 
     def plan_energy(self, first: int, ledger: Ledger) -> EnergyPlan:
         daily = days_are_independent(self.study, self.ties)
         end = self._end_of_day(first) if daily else len(self.period)
-        steps = range(first, min(first + self.horizon_steps, end))
-        _log.debug("Planning steps %d to %d", first + 1, steps.stop)
-        self._look(steps)
-        hours_after = (end - steps.stop) * self.period.timeline.step_hours
+        steps = range(first, min(first + self._horizon_steps, end))
         goals = self.ties.initial_kwh if daily else self.ties.final_kwh
         reserves = reserves_over(steps, self.period, self.ties, ledger, list(goals.values()))
-        reserves = replace(reserves, hours_after=hours_after, ends_exactly=daily)
-        plan = plan_horizon([self._stage(step) for step in steps], reserves, self.solver)
+        reserves = replace(reserves, hours_after=(end - steps.stop) * reserves.hours, ends_exactly=daily)
+        # In a long horizon, the step in the middle of each stride stands for all of it.
+        chosen = np.minimum(np.arange(0, len(steps), self._stride) + self._stride // 2, len(steps) - 1)
+        self._stages = {step: self._stage(step) for step in (first + chosen).tolist()}
+        coarse = replace(reserves, days=reserves.days[chosen], hours=reserves.hours * len(steps) / len(chosen))
+        plan = plan_horizon(list(self._stages.values()), coarse, self.solver)
+        stage, floors = np.arange(len(steps)) // self._stride, np.full(len(steps), np.nan)
+        floors[chosen] = plan.floors
         return EnergyPlan(
             first,
-            end if steps.stop == end else first + self.replan_steps,
-            followable_levels(reserves, plan.flows_kw).tolist(),
-            plan.flows_kw.tolist(),
-            plan.floors.tolist(),
-            plan.slopes.tolist(),
+            end if steps.stop == end else first + self._replan_steps,
+            followable_levels(reserves, plan.flows_kw[stage]).tolist(),
+            plan.flows_kw[stage].tolist(),
+            floors.tolist(),
+            plan.slopes[stage].tolist(),
             plan.iterations,
             plan.atoms,
             plan.converged,
@@ -118,10 +140,8 @@ class Planner:
 
     def plan_switching(self, binding: Binding, first: int, ledger: Ledger, energy: EnergyPlan) -> SwitchingPlan:
         names = [name for name in self.ties.operations if name in binding.by_name]
-        steps = range(first, self._end_of_day(first))
-        self._look(steps)
         responses, floors, memory = [], [], None
-        for step in steps:
+        for step in range(first, self._end_of_day(first)):
             response, floor, memory = self._respond(step, names, energy, memory)
             responses.append(response)
             floors.append(floor)
@@ -135,43 +155,24 @@ class Planner:
         days = self.period.timeline.days
         return int(np.searchsorted(days, days[step], "right"))
 
-    def _look(self, steps: range) -> None:
-        if self._scout and steps.start not in self._bindings and steps.start <= self._scout.clock.step:
-            self.close()
-        self._scout = self._scout or Walk(self.study, self.period)
-        self._bindings = {step: it for step, it in self._bindings.items() if step >= steps.start}
-        self._stages = {step: it for step, it in self._stages.items() if step >= steps.start}
-        for step in (step for step in steps if step not in self._bindings):
-            try:
-                self._bindings[step] = self._scout.binding(step)
-            except NotConverged:
-                self._bindings[step] = None
-
     def _stage(self, step: int) -> Stage | None:
-        if step not in self._stages:
-            binding = self._bindings[step]
-            self._stages[step] = binding and self._relaxed(binding)
-        return self._stages[step]
-
-    def _relaxed(self, binding: Binding) -> Stage | None:
-        try:
-            relaxation = first_relaxation(binding.problem, atoms_of(binding, self.options))
+        if step in self._stages:
+            return self._stages[step]
+        if (binding := self._energy_scout.binding(step)) is None:
+            return None
+        atoms = atoms_of(binding, self.options)
+        try:  # left to itself, each step is one atom
+            relaxation = first_relaxation(binding.problem, 1 if str(atoms) == "auto" else atoms)
         except (EmptyBoxError, NoBoxesError, PowerFlowError):
             return None
-        sums = np.zeros((len(self.ties.flows), len(binding.problem.decisions)))
-        for row, name in enumerate(self.ties.flows):
-            sums[row, flow_decisions(binding, name)] = 1
-        matrix, offset = sparse.csr_array(sums) @ relaxation.decisions.matrix, sums @ relaxation.decisions.offset
-        return (
-            Stage(relaxation.program, Rows(matrix, offset, np.zeros(len(offset), np.intp)))
-            if relaxation.convex
-            else None
-        )
+        sums, decisions = flow_sums(binding, self.ties), relaxation.decisions
+        flows = Rows(sparse.csr_array(sums) @ decisions.matrix, sums @ decisions.offset, np.zeros(len(sums), np.intp))
+        return Stage(relaxation.program, flows) if relaxation.convex else None
 
     def _respond(
         self, step: int, names: list[str], energy: EnergyPlan, memory: object
     ) -> tuple[Response | None, float, object]:
-        binding = self._bindings[step]
+        binding = self._switching_scout.binding(step)
         if binding is None or not binding.by_name.keys() >= set(names):
             return None, math.nan, memory
         planned = energy.flows_kw[step - energy.first : step - energy.first + 1] or [[0.0] * len(self.ties.flows)]

@@ -70,6 +70,14 @@ def flow_decisions(binding: Binding, name: str) -> list[int]:
     return [binding.decisions[label] for label in labels if label in binding.decisions]
 
 
+def flow_sums(binding: Binding, ties: Ties) -> Reals:
+    """The matrix that gives the flows from the decisions."""
+    sums = np.zeros((len(ties.flows), len(binding.problem.decisions)))
+    for row, name in enumerate(ties.flows):
+        sums[row, flow_decisions(binding, name)] = 1
+    return sums
+
+
 def flow_ranges(binding: Binding, flows_kw: dict[str, tuple[float, float]]) -> Ranges:
     """The phases of a battery take equal shares, so that none charges while another discharges."""
     ranges = {}
