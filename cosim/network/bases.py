@@ -10,6 +10,7 @@ from cosim.network.wiring import Connections, Roles, above_earth, components
 
 _FITS = 1.1  # 433 V equipment fits a base of 400 V; 240 V does not fit 208 V
 _PHASE_SHARE = 0.25  # of the highest voltage on its buses, below which a wire is taken for a neutral
+_OPPOSITE = 0.15  # two phasors' sum over their difference
 _SQRT3 = np.sqrt(3)
 
 
@@ -26,6 +27,7 @@ class Ratings:
 class Bases:
     kv: Reals
     single_phase_supply: Flags  # no polyphase winding or source is on the bus's voltage level
+    two_wire: Flags  # one unearthed winding feeds the bus, which then counts as split-phase
 
 
 def choose_bases(wiring: Connections, ratings: Ratings, volts: Complexes, given_kv: Reals) -> Bases:
@@ -36,25 +38,31 @@ def choose_bases(wiring: Connections, ratings: Ratings, volts: Complexes, given_
     wires = above_earth(wiring.through)
     # A neutral can run from one voltage level to another, so it counts only for buses that nothing else reaches.
     is_phase = np.abs(volts[wires]).min(axis=1) / 1e3 >= _PHASE_SHARE * highest_kv[bus[wires]].max(axis=1)
+    metal = components(len(bus), wiring.through, wiring.windings)
+    is_alone = np.bincount(metal[wiring.windings[:, 0]], minlength=len(metal)) == 1
+    two_wire = is_alone[metal] & (metal != metal[GROUND])
+    rated = _phase_ratings(wiring.windings, ratings, volts, two_wire[wiring.windings[:, 0]])
     near, far = (
-        _level_ratings(components(count, bus[pairs])[:-1], wiring, ratings, volts) for pairs in (wires[is_phase], wires)
+        _level_ratings(components(count, bus[pairs])[:-1], wiring, ratings.polyphase, volts, *rated)
+        for pairs in (wires[is_phase], wires)
     )
     least, middle, most, has_polyphase = np.where(np.isnan(near[0]), far, near)
     fits = (given_kv > 0) & ~(given_kv * _FITS < least) & ~(given_kv > most * _FITS)
     fits |= (given_kv > 0) & (highest_kv == 0)
-    rated = np.where(np.isnan(middle), np.where(highest_kv > 0, highest_kv, 1.0), middle)
-    return Bases(np.where(fits, given_kv, rated), has_polyphase == 0)
+    chosen = np.where(np.isnan(middle), np.where(highest_kv > 0, highest_kv, 1.0), middle)
+    return Bases(np.where(fits, given_kv, chosen), has_polyphase == 0, np.bincount(bus, two_wire[:-1]) > 0)
 
 
-def _level_ratings(level: Indices, wiring: Connections, ratings: Ratings, volts: Complexes) -> Reals:
+def _level_ratings(
+    level: Indices, wiring: Connections, polyphase: Flags, volts: Complexes, kv: Reals, believable: Flags
+) -> Reals:
     """By bus, of the windings on its level: the least, middle and greatest rating, and whether one is polyphase."""
     count = len(level)
-    kv, believable = _phase_ratings(wiring.windings, ratings, volts)
     ends = np.abs(np.append(volts, 0)[wiring.windings])
     hot_end = np.where(ends[:, 0] == ends[:, 1], wiring.windings.argmax(axis=1), ends.argmax(axis=1))
     where = level[wiring.node_bus[wiring.windings[np.arange(len(ends)), hot_end]]]
-    has_polyphase = np.bincount(where[believable & ratings.polyphase], minlength=count + 1) > 0
-    counted = believable & (ratings.polyphase | ~has_polyphase[where])
+    has_polyphase = np.bincount(where[believable & polyphase], minlength=count + 1) > 0
+    counted = believable & (polyphase | ~has_polyphase[where])
     order = np.lexsort((kv[counted], where[counted]))
     ranked, starts = np.append(kv[counted][order], np.nan), np.searchsorted(where[counted][order], np.arange(count + 2))
     first, last = starts[level], starts[level + 1] - 1
@@ -62,13 +70,15 @@ def _level_ratings(level: Indices, wiring: Connections, ratings: Ratings, volts:
     return np.array([*spread, has_polyphase[level]])
 
 
-def _phase_ratings(windings: Indices, ratings: Ratings, volts: Complexes) -> tuple[Reals, Flags]:
+def _phase_ratings(windings: Indices, ratings: Ratings, volts: Complexes, two_wire: Flags) -> tuple[Reals, Flags]:
     """Each winding's rating from phase to neutral, and whether it tells the voltage level: a booster's does not."""
     plus, minus = (np.append(volts, 0)[windings] / 1e3).T
     span, nearer = np.abs(plus - minus), np.minimum(np.abs(plus), np.abs(minus))
     to_neutral = (nearer <= 0.35 * span) | ratings.to_neutral  # between phases it is 0.58, and across a centre 0.5
-    across_centre = np.abs(plus + minus) < 0.1 * span
-    kv = ratings.kv / np.where(ratings.polyphase, _SQRT3, np.select([to_neutral, across_centre], [1.0, 2.0], _SQRT3))
+    across_centre = np.abs(plus + minus) < _OPPOSITE * span
+    kv = ratings.kv / np.where(
+        ratings.polyphase, _SQRT3, np.select([two_wire, to_neutral, across_centre], [2.0, 1.0, 2.0], _SQRT3)
+    )
     return kv, ((nearer < 2.5 * kv) | ratings.to_neutral) & (windings != GROUND).any(axis=1)
 
 
@@ -81,9 +91,9 @@ def service_kinds(roles: Roles, bases: Bases, volts: Complexes) -> tuple[Reals, 
     present = roles.phases != GROUND
     phase_kv = np.where(present, padded[roles.phases] - padded[roles.neutral][:, None], np.nan) / 1e3
     following = np.roll(phase_kv, -1, axis=1)
-    opposite = np.abs(phase_kv + following) < 0.15 * np.abs(phase_kv - following)
+    opposite = np.abs(phase_kv + following) < _OPPOSITE * np.abs(phase_kv - following)
     count = present.sum(axis=1)
-    split = opposite.any(axis=1) & (count == 2) & bases.single_phase_supply
+    split = (opposite.any(axis=1) | bases.two_wire) & (count == 2) & bases.single_phase_supply
     high_leg = opposite.any(axis=1) & (count == 3) & bases.single_phase_supply & roles.grounded
     half_kv = np.where(opposite, np.abs(phase_kv - following) / 2, 0).max(axis=1)
     # On such a bus the base must be that of the 240 V between phases, not of the 120 V half-windings.

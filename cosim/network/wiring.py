@@ -11,6 +11,7 @@ from cosim.network.ports import GROUND
 
 NEUTRAL = 3  # the role after the phases a, b and c
 _NEAR_EARTH_PU = 0.4
+_BETWEEN_PHASES_PU = 1.5
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,8 @@ def _roles(
     """Nodes 1 to 3 are a, b and c unless they plainly serve as a neutral. Others take after their wire."""
     number = wiring.node_number
     returns = _joined_to(wire, wiring.ports[wiring.wye_ports, 1]) & ~_joined_to(wire, wiring.ports[:, 0])
-    usual = (number <= 3) & ~(low & (v_pu != 0) & (returns | (earthed & (number > 1))))
+    is_corner = (np.bincount(wiring.node_bus, np.abs(v_pu) > _BETWEEN_PHASES_PU) > 1)[wiring.node_bus]  # of a delta
+    usual = (number <= 3) & ~(low & ~is_corner & (v_pu != 0) & (returns | (earthed & (number > 1))))
     of_wire = np.full(len(wire), GROUND)
     known = np.flatnonzero(usual)[::-1]
     of_wire[wire[known]] = number[known] - 1

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cosim.arrays import Complexes, Flags, Indices
+from cosim.errors import InputError
 from cosim.network.bases import Ratings
 from cosim.network.ports import GROUND
 from cosim.network.wiring import Connections, floating_ports, live_nodes
@@ -24,6 +25,9 @@ class Circuit:
         parts = [name.rpartition(".") for name in self.node_names]
         self.bus_names = tuple(parts[k][0] for k in np.flatnonzero(place == 0).tolist())
         self.node_number = np.array([int(part[2]) for part in parts], np.intp)
+        if (self.node_number < 0).any():
+            bus = parts[self.node_number.argmin()][0]
+            raise InputError(f"{engine.path}: bus {bus} has a node number above 32,767. Give it a smaller one.")
         index = {name: k for k, name in enumerate(self.node_names)}
         numbered = np.array([GROUND, *(index[name] for name in native.numbered_node_names())], np.intp)
         self.devices = {kind: reader(engine, kind, numbered) for kind, reader in devices.KINDS.items()}

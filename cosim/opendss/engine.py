@@ -12,7 +12,7 @@ import numpy as np
 from dss import DSSException
 
 from cosim.errors import InputError
-from cosim.opendss import context, limits, paths
+from cosim.opendss import context, limits, paths, syntax
 from cosim.opendss.anchors import anchors
 from cosim.opendss.native import Native
 from cosim.opendss.script import ScriptRunner
@@ -145,6 +145,15 @@ class Engine:
                 f"pu is not 0, and that its frequency is the solution's, {self.dss.Solution.Frequency():g} Hz."
             )
 
+    def _disable_opened_loads(self) -> None:
+        """The engine goes on injecting a stale current for a load that has been opened."""
+        loads = self.native.batch("load").enabled()
+        opened = loads.take(loads.has_open_conductor())
+        for row, (name, phases) in enumerate(zip(opened.names, opened.counts("NumPhases"), strict=True)):
+            if {(1, phase + 1) for phase in range(phases)} <= set(opened.open_conductors(row)):
+                self.dss.Circuit.Disable(f"load.{name}")
+                self._scripts.warnings.append(f"load.{name} is opened, which OpenDSS mishandles, so it was disabled.")
+
     def _check_size(self) -> None:
         if (nodes := self.dss.Circuit.NumNodes()) > limits.MOST_NODES:
             raise InputError(
@@ -163,6 +172,7 @@ class Engine:
             self._scripts.run_text(command, f"commands[{k}], run after {self.path.name}")
         if not self.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the study's commands leave no circuit. Remove the `Clear` from them.")
+        self._disable_opened_loads()
         self.run("MakeBusList")
         self._check_size()
         solution = self.dss.Solution
@@ -212,7 +222,7 @@ class Engine:
             if error.args[0] == _CONTROL_LIMIT:
                 self.dss.Text.Command("Get Mode")  # any command lifts the engine's refusal to solve again
                 raise ControlsHunt("the feeder's controls did not come to rest") from None
-            cause = " ".join(error.args[-1].split()).rstrip(".")
+            cause = syntax.cause_in(error.args[-1])
             raise Unsolvable(f"OpenDSS could not solve the circuit: {cause}") from None
         return bool(solution.Converged()) and self._has_voltages()
 

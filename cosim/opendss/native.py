@@ -213,13 +213,19 @@ class Native:
         return bool(lib.ctx_YMatrix_SolveSystem(self._context, volts) != 1)
 
     def bus_values(self, what: str) -> Reals:
-        """ "kVBase", "X" or "Y" of every bus."""
+        """ "kVBase", "X" or "Y" of every bus that has a node."""
         return np.asarray(self._buses("double", lib.Alt_BusBatch_GetFloat64FromFunc, what))
 
     def bus_counts(self, what: str) -> Indices:
-        """ "NumNodes" or "CoordDefined" of every bus."""
+        """ "NumNodes" or "CoordDefined" of every bus that has a node."""
         return np.asarray(self._buses("int32_t", lib.Alt_BusBatch_GetInt32FromFunc, what), np.intp)
 
     def _buses(self, c_type: str, function: Any, what: str) -> Any:
-        buses, getter = lib.Alt_Bus_GetListPtr(self._context), ffi.addressof(lib, f"Alt_Bus_Get_{what}")
-        return _array(c_type, _bound(function, self._context), buses, self._dss.Circuit.NumBuses(), getter)
+        buses, count = lib.Alt_Bus_GetListPtr(self._context), self._dss.Circuit.NumBuses()
+
+        def read(c_type: str, function: Any, what: str) -> Any:
+            getter = ffi.addressof(lib, f"Alt_Bus_Get_{what}")
+            return _array(c_type, _bound(function, self._context), buses, count, getter)
+
+        # A bus such as "earth.0.0.0" has none.
+        return read(c_type, function, what)[read("int32_t", lib.Alt_BusBatch_GetInt32FromFunc, "NumNodes") > 0]

@@ -24,7 +24,7 @@ def feeder_warnings(circuit: Circuit, tables: Tables, volts: Complexes) -> Itera
     ]
     if len(set(names)) < len(names):
         doubled = np.array(list((counts := Counter(names)).values())) > 1
-        yield f"Several elements share each of these names, and a name reaches only one: {_some(list(counts), doubled)}."
+        yield f"Several elements share each of these names, which reaches only one: {_some(list(counts), doubled)}."
     for kind in ("load", "generator", "pvsystem", "storage"):
         if len(circuit.devices[kind]):
             yield from _about_devices(circuit, tables, kind, volts)

@@ -16,6 +16,7 @@ from dss_python_backend import ffi, lib
 
 from cosim.errors import InputError
 from cosim.opendss import limits, paths, syntax
+from cosim.opendss.duplicates import Register
 from cosim.opendss.native import Native
 
 # These report, draw or write, and leave the circuit as it is.
@@ -47,6 +48,7 @@ _TIME_MODES = (1, 2, 6)  # daily, yearly and duty
 _LONG_RUN = 2_000_000  # nodes times steps: a few seconds
 _MOST_REMARKS = 10
 _EDITS = frozenset({"edit", "enable", "disable", "open", "close", "select"})
+_NEW_CIRCUIT = re.compile(r"""\w+\s+(?:object\s*=\s*)?["']?circuit\.""", re.IGNORECASE)
 _DEFINITION = re.compile(r"new\s+(?![\s=])|~\s", re.IGNORECASE)
 
 _PLAIN_PATH = re.compile(r"[\w./\\:~-]+", re.ASCII)
@@ -55,6 +57,9 @@ _REMEDIES = (
     ("unknown parameter", "Correct the property's name."),
     ("create a circuit", "Name the master file, the one with `New Circuit`, as the feeder."),
     ("no active circuit", "Name the master file, the one with `New Circuit`, as the feeder."),
+    ("object type", "Correct the class. Classes newer than this engine, such as WindGen, cannot be used."),
+    ("inline math", "Write a number there, with a point for the decimal mark."),
+    ("match enum", "Use one of the values that the property takes."),
     ("not found", "Define it before this line, or correct its name."),
     ("conversion", "Write a number there, with a point for the decimal mark."),
 )
@@ -75,6 +80,7 @@ class ScriptRunner:
         executive = dss.Executive
         self._known = [executive.Command(k + 1).lower() for k in range(executive.NumCommands())]
         self._options = [executive.Option(k + 1).lower() for k in range(executive.NumOptions())]
+        self._register = Register(dss)
         self._verbs: dict[str, str] = {}
         self._open: list[Path] = []
 
@@ -91,6 +97,8 @@ class ScriptRunner:
                 self._run(line, path, number)
         finally:
             self._open.pop()
+            if not self._open:
+                self._register.restore()
             if not stay:
                 self.folder = before
 
@@ -120,10 +128,13 @@ class ScriptRunner:
     def run_text(self, text: str, where: str) -> None:
         for _, line in syntax.commands(text):
             self._run(line, where, 0)
+        self._register.restore()
 
     def _run(self, line: str, source: Path | str, number: int) -> None:
         try:
             if _DEFINITION.match(line):  # nearly every line of a large feeder
+                if line[0] != "~":
+                    self._register.before_new(line)
                 self._send(self._with_files(line))
             elif command := self._prepare(line):
                 self._send(command)
@@ -142,14 +153,18 @@ class ScriptRunner:
         self._run("Edit " + line.split(maxsplit=1)[1], source, number)
 
     def _send(self, command: str) -> None:
+        if ".-" in command and syntax.NEGATIVE_NODE.search(command):  # it would crash the engine
+            raise _Refused("a bus has a negative node number. Number its nodes from 1, with 0 for the earth.")
         lib.ctx_Text_Set_Command(self._context, command.encode(errors="replace"))
         if code := self._error[0]:
             self._error[0] = 0
             message = ffi.string(lib.ctx_Error_Get_Description(self._context)).decode(errors="replace")
+            if code == _DUPLICATE and _NEW_CIRCUIT.match(command):
+                raise _Refused("a second circuit is defined here. Put `Clear` before this line.")
             if code == _DUPLICATE:
                 raise _Doubled("this element is defined a second time, which edits the first. Rename it if it is new.")
             if code != _CONTROL_LIMIT:  # the base case is solved afterwards, with a higher limit
-                cause = " ".join(message.split()).rstrip(".")
+                cause = syntax.cause_in(message)
                 remedy = next((text for sign, text in _REMEDIES if sign in cause.lower()), "Correct this line.")
                 raise _Refused(f"OpenDSS says: {cause}. {remedy}")
 
@@ -168,6 +183,10 @@ class ScriptRunner:
         head = syntax.VERB.match(line)
         assert head
         verb, rest = "" if head[2] else self._verb(head[1]), line[head.end() :]
+        if verb == "new":
+            self._register.before_new(line)
+        elif verb not in ("", "more", "m", "~", "edit", "redirect"):
+            self._register.restore()
         if verb in _SKIPPED:
             return ""
         if verb == "doscmd":

@@ -12,6 +12,7 @@ DATA_FILE = re.compile(
     r"""(?:"([^"]*)"|'([^']*)'|\(([^)]*)\)|\[([^\]]*)\]|([^\s,)\]}"'!]+))""",
     re.IGNORECASE,
 )
+NEGATIVE_NODE = re.compile(r"""\bbus\w*\s*=\s*(?:[\[("'][^\])"']*|[^\s,]*)\.-\d""", re.IGNORECASE)
 _COMMENT = re.compile(r"""((?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^!/]|/(?!/))*)""")
 _ELEMENT = re.compile(r"(\w+)\.([^*@]+)")
 
@@ -52,3 +53,10 @@ def may_name_file(line: str) -> bool:
     """A quick test, far cheaper than the search that follows it."""
     line = line.lower()
     return "file" in line or "csv" in line or "sng" in line or "dbl" in line
+
+
+def cause_in(message: str) -> str:
+    """An engine's message on one line, without the wrapping that it puts around some."""
+    text = " ".join(message.split())
+    inner = re.search(r"Error Description: (.*?)\.? Probable Cause: (?:Error in command string.*|(.*))", text)
+    return (". ".join(filter(None, inner.groups())) if inner else text).rstrip(".")

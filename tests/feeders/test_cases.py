@@ -1,6 +1,6 @@
 """Every script in validation/cases, held against OpenDSS.
 
-A case may say what is expected of it, in lines such as "! approximated: NAME ...", "! customers: LOW to HIGH" (per unit)
+A case may say what is expected of it, as in "! approximated: NAME ...", "! customers: LOW to HIGH" (per unit)
 and "! source scales: 1.1 0.9".
 """
 
