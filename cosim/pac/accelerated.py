@@ -32,7 +32,7 @@ SOLVED_RESIDUAL = 3.0
 MARGIN = 0.01  # times the smoothing, by which each inequality gives way, so that the smoothed sets have an inside
 RAY = 1e3  # times what the objective can change by: a priced violation beyond this marks an infeasible program
 AGREEMENT = 1e-3  # between copies, in variables that range from -1 to 1
-WARM_GAP = 100.0  # times the objective's accuracy: the last restart with such a gap is where a warm start begins
+WARM_GAP = 1e3  # times the objective's accuracy: the last restart with such a gap is where a warm start begins
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,9 @@ class _Iteration:
         return float(self.pairs * self.smoothing * self.scale / self.atoms.objective_accuracy)
 
     @property
-    def set_duals(self) -> Reals:
-        return np.asarray(self.faces.T @ (self.metric.matrix.T @ self.multipliers) * (-self.root * self.scale))
+    def prices(self) -> Reals:
+        """The multipliers, in the objective's own unit."""
+        return np.asarray(self.metric.matrix.T @ self.multipliers * (self.root * self.scale))
 
     def _record(self) -> None:
         a, values = self.proximal.a, self.proximal.end_values
@@ -134,7 +135,7 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
     metric = Metric.cold(run.offset, atoms.sets.cone_count).scaled(math.sqrt(smoothing))
     if isinstance(memory, Memory):
         metric = memory.recall(labels, metric)
-    a, set_duals = np.zeros(len(atoms.linear)), np.zeros(len(atoms.set_rows))
+    a, multipliers = np.zeros(len(atoms.linear)), np.zeros(len(run.offset))
     most, kept = options.max_iterations or math.inf, Memory(labels, metric, smoothing)
     restarts, lowered, converged, infeasible = 0, 0.0, False, False
     while not (converged or infeasible or len(run.record) >= most or restarts == MOST_RESTARTS):
@@ -143,15 +144,16 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
         check = run.settle(a, most)
         if not math.isfinite(check.residual + check.movement + check.violation):
             break
-        a, set_duals = run.proximal.a, run.set_duals
+        a, multipliers = run.proximal.a, run.prices
         # The variables move with the smoothing or its root, so its last fall shows how far they have yet to go.
         solved = run.gap <= 1 and check.residual <= SOLVED_RESIDUAL and check.movement <= lowered / 2
         converged = solved and run.age >= run.lag and run.copies_agree()
-        infeasible = check.violation > RAY * run.objective_range
+        infeasible = bool(check.violation > RAY * run.objective_range)
         metric = metric.balanced((run.sums - run.u) / 2)
-        if run.gap >= WARM_GAP:
+        if run.gap >= WARM_GAP or restarts == 1:
             kept = Memory(labels, metric, smoothing)
         change = min(max((check.residual / HELD_RESIDUAL) ** 1.5, 0.03), 10)
         smoothing, lowered = smoothing * change, 1 - change
     counts = exchange.final_counts() | {"restarts": restarts}
+    set_duals = -(run.faces.T @ multipliers)
     return Ending(a, set_duals, converged, infeasible, run.record.history(), counts, kept if converged else None)

@@ -8,7 +8,7 @@ from cosim.arrays import Indices, Reals, Sparse
 from cosim.pac.atoms import Atoms
 
 # Rounding is corrected by the next iteration, so pivots stay where they cause no fill unless they all but vanish.
-_FACTORING = {"diag_pivot_thresh": 1e-6, "relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
+_FACTORING = {"diag_pivot_thresh": 1e-6, "relax": 1, "panel_size": 1}
 
 
 class Proximal:
@@ -70,7 +70,7 @@ class Proximal:
         try:
             self._solve = splu(self._system + self._push @ scaled.tocsc(), permc_spec="NATURAL", **_FACTORING).solve
         except RuntimeError:  # singular: the other processes hear of it at the next check
-            self._solve = lambda right: right * np.nan
+            self._solve = lambda right, trans=None: right * np.nan
         pulls = np.zeros(self._filled.shape, order="F")
         pulls[self._end_equations, self._slot] = 1
         moves = self._solve(pulls) if pulls.size else pulls
@@ -80,7 +80,9 @@ class Proximal:
     def step(self, shortfall: Reals, pull: Reals) -> None:
         """Move to the minimiser, given target - root @ rows @ a. Solving for the change keeps rounding from lasting."""
         right = self._right - self._system @ self._unknowns + self._push @ shortfall
-        self._unknowns += self._solve(right + np.bincount(self._end_equations, pull, len(right)))
+        right += np.bincount(self._end_equations, pull, len(right))
+        # The system is symmetric but for its swapped rows, and SuperLU solves the transpose in half the time.
+        self._unknowns += self._solve(right[self._equation], "T")[self._equation]
 
     def follow(self, pull_change: Reals) -> None:
         self._unknowns += self._response @ pull_change
