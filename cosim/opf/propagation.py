@@ -36,21 +36,27 @@ class Enclosure:
 
 def propagate(model: Model) -> Enclosure:
     """Boxes for every dispatch that meets the limits. Raises EmptyBoxError when that proves that there is none."""
-    decisions = model.problem.decisions
-    x = within_ratings(model, Interval(decisions.low, decisions.high))
-    try:
-        centre = model.evaluate(x.middle)
-    except PowerFlowError:
-        centre = model.evaluate(decisions.idle)
-    start = _point_boxes(model, x, centre)
-    linear = Linearisation(model, start, centre.v_pu)
-    still = around(np.zeros((model.term_count, 2)), 0)
-    phasor = linear.swing(x).shifted(parts(linear.centre))
-    guess = _with_phasors(start, phasor, linear.factor_range(x, phasor, still))
+    linear, start, guess = _first_guess(model)
     if _crosses_a_band(model, guess):
-        linear = Linearisation(model, guess, centre.v_pu)
-    grown = _grow(linear, guess, np.zeros(model.term_count, bool))
-    return contract(linear, grown) if grown else _from_normal_region(model, start, guess, centre)
+        linear = Linearisation(model, guess, linear.v_pu)
+    if grown := _grow(linear, guess, np.zeros(model.term_count, bool)):
+        return contract(linear, grown)
+
+    # Where the boxes cannot be grown from within, shrink them from the study's limits.
+    enclosure = _normal_region(linear, start, guess)
+    enclosure = contract(enclosure.linear, enclosure.boxes, enough=0.03)
+    worthwhile = 0.7 if enclosure.linear.reach.far else 0.85  # on a large feeder another linearisation is dear
+    for _ in range(_MOST_ROUNDS):
+        width = enclosure.residue.radius.sum()
+        enclosure = recentre(enclosure.linear, enclosure.boxes, enough=0.03)
+        if enclosure.residue.radius.sum() > worthwhile * width:
+            break
+    return enclosure
+
+
+def from_limits_alone(model: Model) -> Enclosure:
+    """The paper's boxes, with no iteration."""
+    return _normal_region(*_first_guess(model))
 
 
 def contract(linear: Linearisation, boxes: Boxes, swing: Interval | None = None, enough: float = 0.1) -> Enclosure:
@@ -72,6 +78,21 @@ def recentre(linear: Linearisation, boxes: Boxes, enough: float = 0.1) -> Enclos
     """Linearise again, about the middle of the boxes as they now are."""
     boxes = replace(boxes, factor=checked(boxes.factor.meet(_factors_by_law(linear.model, boxes))))
     return contract(Linearisation(linear.model, boxes, linear.v_pu), boxes, enough=enough)
+
+
+def _first_guess(model: Model) -> tuple[Linearisation, Boxes, Boxes]:
+    """About the mid-range dispatch: its own point as boxes, and the boxes that a linear network would need."""
+    decisions = model.problem.decisions
+    x = within_ratings(model, Interval(decisions.low, decisions.high))
+    try:
+        centre = model.evaluate(x.middle)
+    except PowerFlowError:
+        centre = model.evaluate(decisions.idle)
+    start = _point_boxes(model, x, centre)
+    linear = Linearisation(model, start, centre.v_pu)
+    still = around(np.zeros((model.term_count, 2)), 0)
+    phasor = linear.swing(x).shifted(parts(linear.centre))
+    return linear, start, _with_phasors(start, phasor, linear.factor_range(x, phasor, still))
 
 
 def _point_boxes(model: Model, x: Interval, point: Point) -> Boxes:
@@ -141,8 +162,8 @@ def _choose(condition: Flags, first: Interval, second: Interval) -> Interval:
     return Interval(np.where(condition, first.low, second.low), np.where(condition, first.high, second.high))
 
 
-def _from_normal_region(model: Model, start: Boxes, guess: Boxes, centre: Point) -> Enclosure:
-    """Where the boxes cannot be grown from within, shrink them from the study's limits."""
+def _normal_region(near: Linearisation, start: Boxes, guess: Boxes) -> Enclosure:
+    model = near.model
     ports, terms, links = len(model.ports), model.term_count, len(model.link_gain)
     # The first half of the links sense currents, of which nothing is assumed.
     known = np.ones(terms, bool)
@@ -155,18 +176,11 @@ def _from_normal_region(model: Model, start: Boxes, guess: Boxes, centre: Point)
     boxes = replace(
         boxes, factor=_factors_by_law(model, boxes), phasor=_choose(assumed[:, None], boxes.phasor, guess.phasor)
     )
-    linear = Linearisation(model, boxes, centre.v_pu)
+    linear = Linearisation(model, boxes, near.v_pu)
     grown = _grow(linear, boxes, known)
     if grown is None:
         raise NoBoxesError("the currents through the taps cannot be bounded")
-    enclosure = contract(linear, grown, enough=0.03)
-    worthwhile = 0.7 if linear.reach.far else 0.85  # on a large feeder another linearisation is dear
-    for _ in range(_MOST_ROUNDS):
-        width = enclosure.residue.radius.sum()
-        enclosure = recentre(enclosure.linear, enclosure.boxes, enough=0.03)
-        if enclosure.residue.radius.sum() > worthwhile * width:
-            break
-    return enclosure
+    return Enclosure(grown, linear, linear.residue_range(grown))
 
 
 def _factors_by_law(model: Model, boxes: Boxes) -> Interval:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.arrays import Reals
 from cosim.convex.certificate import Certificate, certify
 from cosim.convex.interior import solve_interior
 from cosim.network.powerflow import PowerFlowError
@@ -44,7 +43,7 @@ class Search:
         self.tightest = relaxation.enclosure  # the last boxes from before any branching
         self._tickets = itertools.count()
         self._waiting: list[tuple[float, int, _Solved | Boxes]] = []
-        self._branched, self._logged, self._refining_s = False, -np.inf, 0.0
+        self._branched, self._logged, self._visits, self._next_start = False, -np.inf, 0, 2.0
         self._wait(max(certificate.bound, _plain_bound(self.model.problem)), _Solved(relaxation, certificate))
         self.steps = [self._step("propagation")]
 
@@ -94,8 +93,10 @@ class Search:
             self._solve(recentre(self.tightest.linear, part), bound)
             return
         before, x = part.relaxation.enclosure, part.relaxation.point(part.certificate.z).x
-        if self._worth_a_new_start():
-            self._start_from(x)
+        self._visits += 1
+        if (self._branched or np.isinf(self.objective)) and self._visits >= self._next_start:
+            self._next_start = 1.5 * self._visits + 1  # ever more rarely, since a new start seldom finds better
+            self._offer(find_dispatch(self.model, x))
         after = tighten(before, part.certificate, cutoff, self.deadline)
         if not self._branched:
             self.tightest = after
@@ -108,10 +109,6 @@ class Search:
         if not halves:
             self.closed = min(self.closed, bound)
 
-    def _worth_a_new_start(self) -> bool:
-        """Whether to look for a better dispatch from this part's optimum. That gets a fifth of the time at most."""
-        return (self._branched or np.isinf(self.objective)) and self._refining_s < (time.perf_counter() - self.started) / 5
-
     def _solve(self, enclosure: Enclosure, bound: float) -> None:
         self.solves += 1
         relaxation = relax(enclosure, 1)
@@ -121,10 +118,7 @@ class Search:
         if certificate.bound < np.inf:
             self._wait(max(bound, certificate.bound), _Solved(relaxation, certificate))
 
-    def _start_from(self, x: Reals) -> None:
-        started = time.perf_counter()
-        found = find_dispatch(self.model, x)
-        self._refining_s += time.perf_counter() - started
+    def _offer(self, found: Refined | None) -> None:
         if found and (self.best is None or found.rank < self.best.rank):
             self.best = found
 

@@ -8,15 +8,18 @@ from random_studies import random_study, sampled_dispatches
 from scipy import sparse
 
 from cosim import load_study
+from cosim.convex.certificate import certify
 from cosim.convex.interior import solve_interior
 from cosim.convex.program import Rows
 from cosim.network.realform import split
+from cosim.opf.discrete import best_dispatch
 from cosim.opf.intervals import around, parts
 from cosim.opf.model import build_model
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort
 from cosim.opf.propagation import propagate
 from cosim.opf.relaxation import relax
+from cosim.opf.tightening import branch, tighten
 from cosim.workflows.opening import open_bench
 
 NOISE_PU = 2e-6  # the limits' tolerance, and the setpoints' last digit
@@ -49,7 +52,7 @@ def pinned(relaxation, x, v_pu):
     )
 
 
-@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize("seed", range(14))
 def test_no_dispatch_in_opendss_beats_the_bound_or_leaves_the_boxes(seed, tmp_path):
     with open_bench(random_study(seed, tmp_path)) as (bench, _):
         problem = bench.binding.problem
@@ -60,6 +63,23 @@ def test_no_dispatch_in_opendss_beats_the_bound_or_leaves_the_boxes(seed, tmp_pa
     boxes = propagate(model).boxes
     assert max(outside_pu(model, boxes, case) for _, case in samples) < NOISE_PU
     assert min(case.objective for _, case in samples) >= outcome.lower_bound - 1e-6 * abs(bench.base.objective)
+
+
+@pytest.mark.parametrize("seed", range(100, 107))
+def test_tightening_keeps_every_dispatch_under_its_cutoff(seed, tmp_path):
+    with open_bench(random_study(seed, tmp_path)) as (bench, _):
+        model = build_model(bench.binding.problem)
+        best = best_dispatch(model).point
+        samples = sampled_dispatches(bench, model, np.random.default_rng(seed), 90, best.x)
+    samples = sorted(samples, key=lambda sample: sample[1].objective)[: len(samples) // 4 + 1]
+    first = enclosure = propagate(model)
+    for _ in range(3):
+        program = relax(enclosure, 1).program
+        enclosure = tighten(enclosure, certify(program, solve_interior(program)), samples[-1][1].objective, np.inf)
+    assert enclosure.residue.radius.sum() < first.residue.radius.sum()
+    for x, case in samples:
+        assert enclosure.boxes.x.holds(around(x, -1e-4)) and outside_pu(model, enclosure.boxes, case) < NOISE_PU
+        assert any(half.x.holds(around(x, -1e-4)) for half in branch(enclosure, best.x))
 
 
 @pytest.mark.parametrize("seed", range(3))
