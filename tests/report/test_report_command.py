@@ -79,3 +79,9 @@ def test_nothing_to_report_on_is_bad_input(tmp_path):
     for given in ([], [tmp_path], [tmp_path / "absent"]):
         with pytest.raises(cosim.InputError, match="give a"):
             cosim.write_report(*given)
+
+
+def test_the_report_on_8500_nodes_is_under_5_mb(studies, tmp_path, caplog):
+    result = cosim.run(studies / "ieee8500_losses.toml", gap_percent=100)
+    assert cosim.write_report(result, out=tmp_path).stat().st_size < 5e6
+    assert "could not be drawn" not in caplog.text

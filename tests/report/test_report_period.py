@@ -88,3 +88,7 @@ def test_each_broken_limit_is_listed_once_at_its_worst_step(suffix, tmp_path, mo
         "voltage | 007 | a | 0.92 pu | 0.95 pu | 0.03 pu | 3 | 2 | no\n"
         "voltage | NA | a | 0.949 pu | 0.95 pu | 0.001 pu | 1"
     ) in words(changed(result, {"violations": path}, violations=4))
+
+
+def test_a_daily_cycle_averages_out_over_a_year():
+    assert figure(period(8760), "energy").axes[0].lines[-1].get_ydata() == pytest.approx(900, abs=1e-9)

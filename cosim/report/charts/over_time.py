@@ -1,7 +1,9 @@
 """Figures along a period. However many steps there are, each figure draws a bounded number of bins."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -41,14 +43,20 @@ class Timeline:
             hours = ((instants - instants.iloc[0]) / pd.Timedelta(hours=1)).to_numpy(float)
         return cls(hours, first - pd.Timedelta(hours=hours[0]))
 
-    @property
+    @cached_property
+    def _step_hours(self) -> float:
+        return float(np.median(np.diff(self.hours))) if len(self.hours) > 1 else 1.0
+
+    @cached_property
     def steps_per_bin(self) -> int:
-        return -(-len(self.hours) // _MOST_BINS)
+        """Whole days, or an even part of one: other bins beat against the daily cycle, and draw false waves."""
+        least, per_day = -(-len(self.hours) // _MOST_BINS), max(round(24 / self._step_hours), 1)
+        return next(size for size in itertools.count(least) if per_day % size == 0 or size % per_day == 0)
 
     @property
     def edges(self) -> Reals:
         """Of the bins, in hours. A step is drawn around its instant."""
-        half = np.median(np.diff(self.hours)) / 2 if len(self.hours) > 1 else 0.5
+        half = self._step_hours / 2
         return np.append(self.hours[:: self.steps_per_bin] - half, self.hours[-1] + half)
 
     def binned(self, values: Any, how: str = "mean") -> Reals:

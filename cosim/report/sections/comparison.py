@@ -127,7 +127,12 @@ def _objectives(runs: Runs) -> list[Chart]:
     for (goal, unit, *_), group in _by_objective(runs).items():
         if len(group) > 1:
             keys = ("base", "validated", "lower_bound")
-            marks = {name: [saved.part("objective").get(key) for key in keys] for name, saved in group.items()}
+            marks = {
+                name if saved.status in TONES else f"{name} ({saved.status})": [
+                    saved.part("objective").get(key) for key in keys
+                ]
+                for name, saved in group.items()
+            }
             name = f"objective-{len(charts) + 1}" if charts else "objective"
             draw = partial(compared.objectives, marks, f"{goal.capitalize()}, {unit}")
             charts.append(Chart(name, f"The {goal} of each result, as OpenDSS measures it.", draw))
