@@ -119,7 +119,7 @@ def main() -> int:
     parser.add_argument("files", nargs="*", type=lambda name: Path(name).resolve())
     parser.add_argument("--solver", default="pac")
     parser.add_argument("--time-limit", type=float, default=60.0, metavar="SECONDS")
-    given = parser.parse_args()
+    given = parser.parse_intermixed_args()
     return int(not checks[given.check](given.files, {"solver": given.solver, "time_limit_s": given.time_limit}))
 
 

@@ -13,6 +13,7 @@ from cosim.dispatch.bench import Case
 from cosim.dispatch.limits import Violation
 from cosim.dispatch.resources.regulator import TapChanger, tap_position
 from cosim.dispatch.setpoints import Setpoint
+from cosim.network.ports import GROUND
 from cosim.workflows.findings import Findings
 from cosim.workflows.prices import has_prices, prices
 
@@ -137,13 +138,16 @@ def buses(findings: Findings) -> Columns:
 
 
 def branches(findings: Findings) -> Columns:
+    """A row from each element's first bus to each of its others: a transformer may have three."""
     feeder = findings.binding.feeder
     elements, names = feeder.elements, np.array(feeder.buses.names, object)
-    between = (elements.from_bus != elements.to_bus) & ~elements.is_source
+    owner, bus = feeder.grid.conductor_element, feeder.conductors.bus
+    further = (bus != elements.from_bus[owner]) & (feeder.conductors.node != GROUND) & ~elements.is_source[owner]
+    element, to_bus = np.divmod(np.unique(owner[further] * len(names) + bus[further]), len(names))
     return {
-        "element": np.array(elements.names, object)[between],
-        "from_bus": names[elements.from_bus[between]],
-        "to_bus": names[elements.to_bus[between]],
+        "element": np.array(elements.names, object)[element],
+        "from_bus": names[elements.from_bus[element]],
+        "to_bus": names[to_bus],
     }
 
 

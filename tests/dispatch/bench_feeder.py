@@ -45,7 +45,7 @@ def write_study(folder, **keys):
 
 def quick_run(study, **options):
     """With the first bound only."""
-    return cosim.run(study, **{"solver": "central", "gap_percent": 1e6, "time_limit_s": 0} | options)
+    return cosim.run(study, **{"gap_percent": 1e6, "time_limit_s": 0} | options)
 
 
 class Plain:

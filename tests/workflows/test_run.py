@@ -94,6 +94,13 @@ def test_without_refinement_the_dispatch_is_the_relaxations_own(tmp_path):
     assert summary["objective"]["validated"] == summary["relaxation"]["validated"]
 
 
+def test_every_winding_of_a_transformer_is_joined_to_the_first(tmp_path):
+    three = "New Transformer.t windings=3 buses=[mid x y] kvs=[12.47 0.48 0.48] kvas=[99 99 99]"
+    branches = quick_run(write_study(tmp_path, commands=[three, "CalcVoltageBases"])).branches.set_index("element")
+    assert branches.loc["transformer.t"].to_numpy().tolist() == [["mid", "x"], ["mid", "y"]]
+    assert len(branches) == 9
+
+
 def test_a_run_compiles_the_feeder_once(tmp_path, monkeypatch):
     opened, original = [], Engine.open.__func__
     monkeypatch.setattr(Engine, "open", classmethod(lambda *given: opened.append(1) or original(*given)))

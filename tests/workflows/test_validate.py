@@ -177,7 +177,7 @@ def test_the_step_when_the_generators_trip(tmp_path):
 def test_the_distance_from_the_optimum(tmp_path):
     study = write_study(tmp_path, generator=[DG])
     best_kw = Plain(study, quick_run(study).script).losses_kw()
-    summary = judge(study, dg(100), optimum=True, solver="central", time_limit_s=0).summary
+    summary = judge(study, dg(100), optimum=True, time_limit_s=0).summary
     given_kw = Plain(study, BY_HAND.format(100, 0)).losses_kw()
     assert summary["optimum"]["distance"] == pytest.approx(given_kw - best_kw, rel=1e-6)
     assert summary["objective"]["gap"] >= summary["optimum"]["distance"]
