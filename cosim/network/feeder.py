@@ -20,6 +20,7 @@ class Nodes:
     number: Indices
     letter: tuple[str, ...]  # "a", "b", "c", "n" or ""
     grid_node: Indices  # its row in the grid; GROUND when it is dead
+    island: Indices  # shared by the nodes of one ungrounded system; GROUND where metal leads to the earth
 
     def __len__(self) -> int:
         return len(self.names)

@@ -56,3 +56,22 @@ def measured_voltages(feeder: Feeder, buses: Indices, measure: str = "auto") -> 
         triples=np.flatnonzero(present.all(axis=1)[row]).reshape(-1, 3),
         matrix=matrix,
     )
+
+
+def difference_pu(feeder: Feeder, v_pu: Complexes) -> float:
+    """The largest difference from OpenDSS's voltages, leaving out a common shift of a whole ungrounded system.
+
+    Only stray admittance holds such a system to the earth, so beside a near-ideal switch rounding decides that shift.
+    """
+    base_kv = feeder.buses.base_kv[feeder.grid.node_bus]
+    error_kv, island = (v_pu - feeder.v_pu) * base_kv, feeder.nodes.island[feeder.nodes.live]
+    # A lone node, or a wire with only an induced voltage, is no system: nothing would be left to compare.
+    is_phase = np.isin(np.arange(len(v_pu)), feeder.buses.phases)
+    counted = is_phase & (island != GROUND)
+    total_kv, count = (
+        np.zeros(len(feeder.nodes) + 2, complex),
+        np.bincount(island[counted], minlength=len(feeder.nodes) + 2),
+    )
+    np.add.at(total_kv, island[counted], error_kv[counted])
+    shift_kv = np.where(count > 1, total_kv / np.maximum(count, 1), 0)[island]
+    return float(np.abs((error_kv - shift_kv) / base_kv).max())

@@ -69,10 +69,16 @@ def fed_nodes(wiring: Connections) -> Flags:
     return _joined_to(components(len(wiring.node_bus), *pairs), wiring.held)
 
 
+def islands(wiring: Connections) -> Indices:
+    """Labels the nodes that wires and windings join. Those that they join to the earth have GROUND."""
+    metal = components(len(wiring.node_bus), wiring.through, wiring.windings)
+    return np.where(metal == metal[GROUND], GROUND, metal)[:-1]
+
+
 def floating_ports(wiring: Connections) -> Flags:
     """The ports whose current has no way back through metal, such as a wye load's on an ungrounded delta."""
-    metal = components(len(wiring.node_bus), wiring.through, wiring.windings)
-    return np.asarray(metal[wiring.ports[:, 0]] != metal[wiring.ports[:, 1]])
+    plus, minus = np.append(islands(wiring), GROUND)[wiring.ports].T
+    return np.asarray(plus != minus)
 
 
 def assign_roles(wiring: Connections, v_pu: Complexes, live: Flags, fed: Flags, source_angle_deg: float) -> Roles:

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-_NEW = re.compile(r"""new\s+(?:object\s*=\s*)?(?:"([^"@]+)"|([^\s,=!"'(\[{@/]+))(?:[\s,]|$)""", re.IGNORECASE)
+_NEW = re.compile(r"""new\s+(?:object\s*=\s*)?(?:"([^"@]+)"|(\w+\.[^\s,=!@/]+))(?:[\s,]|$)""", re.IGNORECASE)
 _WORTHWHILE = 200  # definitions in a row
 
 

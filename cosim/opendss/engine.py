@@ -21,6 +21,7 @@ from cosim.opendss.switches import switches_kept
 TOLERANCE = 1e-11
 MOST_ITERATIONS = 500
 _LOOSER_TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7)
+_LAST_RESORTS = (1e-6, 1e-5, 1e-4)  # for a feeder whose base case needs them; the last is OpenDSS's own default
 _CONTROL_LIMIT = 485
 _CONTROLS_OFF = -1
 _SNAPSHOT = 0
@@ -52,7 +53,7 @@ class Engine:
         self._scratch = Path(tempfile.mkdtemp(prefix="cosim-"))
         self.dss: Any = context.new_context(self._scratch)
         self._finalise = weakref.finalize(self, _release, self.dss, self._scratch)
-        self._was_solved = False
+        self._was_solved = self._is_rough = False
         self.native = Native(self.dss)
         self._scripts = ScriptRunner(self.dss, self.native, self._scratch, path.parent)
 
@@ -173,7 +174,7 @@ class Engine:
         if not self.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the study's commands leave no circuit. Remove the `Clear` from them.")
         self._disable_opened_loads()
-        self.run("MakeBusList")
+        self.run("ReprocessBuses")  # else an element that names no bus can be left without nodes, and crash the engine
         self._check_size()
         solution = self.dss.Solution
         solution.Convergence(min(solution.Convergence(), TOLERANCE))
@@ -189,9 +190,10 @@ class Engine:
         # Where a part of the circuit floats, rounding alone can keep the steps above a tight tolerance.
         asked = solution.Convergence()
         try:
-            for tolerance in _LOOSER_TOLERANCES:
+            for tolerance in _LOOSER_TOLERANCES + (_LAST_RESORTS if is_first or self._is_rough else ()):
                 solution.Convergence(max(tolerance, asked))
                 if self._has_voltages() and self._attempt():
+                    self._is_rough |= tolerance in _LAST_RESORTS
                     self._scripts.warnings.append(f"OpenDSS converged only to a tolerance of {tolerance:g}.")
                     return
         finally:

@@ -51,7 +51,9 @@ def read_tables(circuit: Circuit, volts: Complexes, source_angle_deg: float) -> 
         distance_km=np.where(energised, _distances_km(circuit, elements), np.nan),
     )
     letters = _LETTERS[np.where(live | (circuit.node_number <= 3), roles.role, -1)]
-    nodes = Nodes(circuit.node_names, bus, circuit.node_number, tuple(letters.tolist()), grid_node)
+    nodes = Nodes(
+        circuit.node_names, bus, circuit.node_number, tuple(letters.tolist()), grid_node, wiring.islands(connections)
+    )
     return Tables(nodes, buses, elements, _conductors(circuit, base_kv), given_kv)
 
 

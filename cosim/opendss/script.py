@@ -213,11 +213,12 @@ class ScriptRunner:
         return ""
 
     def _is_long_run(self) -> bool:
-        """Whether a feeder's own Solve would step through time at length, and leave nothing that a snapshot keeps."""
-        if self.is_strict or not self._dss.Basic.NumCircuits() or self._native.count("storage"):
+        """Whether a feeder's own Solve would step through time at length, only for the study to start afresh."""
+        if self.is_strict or not self._dss.Basic.NumCircuits():
             return False
         solution = self._dss.Solution
-        if solution.Mode() not in _TIME_MODES or solution.Number() * self._dss.Circuit.NumNodes() < _LONG_RUN:
+        longest = _LONG_RUN * (10 if self._native.count("storage") else 1)  # batteries remember it
+        if solution.Mode() not in _TIME_MODES or solution.Number() * self._dss.Circuit.NumNodes() < longest:
             return False
         self.warnings.append(f"The script's own run of {solution.Number():,} time steps was skipped.")
         return True

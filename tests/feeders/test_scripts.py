@@ -171,6 +171,10 @@ def test_comments_variables_and_missing_coordinates(write, trunk):
     assert "coordinates were not read" in feeder.warnings[0]
 
 
+def test_a_late_element_that_names_no_bus_is_left_out(write, trunk):
+    assert "left out: x_1" in read(write("master.dss", trunk), ["New Load.x kw=5"]).warnings[0]
+
+
 def test_a_long_run_through_time_is_skipped(write, trunk):
     feeder = read(write("master.dss", trunk + "Set mode=yearly\nSolve number=100000000\n"))
     assert "100,000,000 time steps was skipped" in feeder.warnings[0]

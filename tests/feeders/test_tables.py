@@ -5,10 +5,11 @@ from math import sqrt
 import numpy as np
 import pytest
 
-from cosim.network.measuring import measured_voltages
+from cosim.network.measuring import difference_pu, measured_voltages
 from cosim.network.powerflow import solve_power_flow
 from cosim.opendss.engine import Engine
 from cosim.opendss.extract import extract_feeder
+from validation.feeder_random import faults
 
 
 def read(path):
@@ -143,3 +144,20 @@ def test_public_feeders_are_exact(feeders, master):
     assert error_pu < (1e-7 if master.startswith("13Bus") else 1e-6)
     assert feeder.not_modelled == ()
     assert low < customers.min() <= customers.max() < high
+
+
+def test_the_model_error_leaves_out_only_the_common_shift_of_an_ungrounded_system(cases):
+    feeder = read(cases / "transformer_delta_delta.dss")
+    names = [feeder.nodes.names[node] for node in feeder.nodes.live]
+
+    def error_of(*starts):
+        return difference_pu(feeder, feeder.v_pu + 0.01 * np.array([name.startswith(starts) for name in names]))
+
+    assert error_of("a.", "b.") < 1e-15
+    assert error_of("b.") == pytest.approx(0.005)
+    assert error_of("head.", "mid.", "end.") == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_feeders(seed, tmp_path):
+    assert faults(seed, tmp_path) == []
