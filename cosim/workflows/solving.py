@@ -13,6 +13,7 @@ from cosim.dispatch.bench import Bench, Case
 from cosim.dispatch.binding import Binding
 from cosim.dispatch.correction import corrected_problem
 from cosim.network.feeder import Feeder
+from cosim.network.measuring import difference_pu
 from cosim.network.ports import GROUND
 from cosim.network.powerflow import PowerFlowError, solve_power_flow
 from cosim.opendss.engine import NotConverged
@@ -43,14 +44,14 @@ class Answer:
 def model_error_pu(feeder: Feeder) -> float:
     """The largest difference between the project's own power flow and OpenDSS's."""
     try:
-        return float(np.abs(solve_power_flow(feeder.grid, feeder.ports, feeder.v_pu) - feeder.v_pu).max())
+        return difference_pu(feeder, solve_power_flow(feeder.grid, feeder.ports, feeder.v_pu))
     except PowerFlowError:
         return math.inf
 
 
 def atoms_of(binding: Binding, options: Options) -> Any:
     study = binding.study
-    return bus_areas(study, binding.feeder) if study.areas and options.atoms == "auto" else options.atoms
+    return bus_areas(study, binding.feeder) if study.areas and options.atoms == "auto" else options.wanted_atoms
 
 
 def effort_of(bench: Bench, options: Options) -> Effort:
