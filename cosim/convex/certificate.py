@@ -30,7 +30,9 @@ class Elimination:
 
     def repair(self, z: Reals) -> Reals:
         z = np.clip(np.nan_to_num(z), self.program.low, self.program.high)
-        z[self.states] -= self.factors.solve(self.program.equalities.at(z))
+        z[self.states] = 0  # the rounding of a diverged solver's states would leave the equalities unmet
+        for _ in range(2):
+            z[self.states] -= self.factors.solve(self.program.equalities.at(z))
         return z
 
     def reduce(self, slopes: Reals) -> Reals:
