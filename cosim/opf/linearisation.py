@@ -61,6 +61,7 @@ class Linearisation:
         middle = np.abs(self.phasor[:count]) / ports.rated_pu
         span = boxes.magnitude.take(slice(count)).scaled(1 / ports.rated_pu)
         self.chords = [Chord.through(law, middle, span) for law in (ports.p_law, ports.q_law)]
+        self._spread: dict[bytes, Reals] = {}
         self._write_terms()
         try:
             self.factors: Any = factorise(self.jacobian)
@@ -141,8 +142,10 @@ class Linearisation:
 
     def swing(self, x: Interval) -> Interval:
         """How far the setpoints alone move the phasors."""
-        slopes = self.phasor_by_x
-        return around((slopes @ (x.middle - self.x)).reshape(-1, 2), slopes.spread(x.radius).reshape(-1, 2))
+        slopes, key = self.phasor_by_x, x.radius.tobytes()
+        if key not in self._spread:  # the one step whose cost is phasors times setpoints
+            self._spread = {key: slopes.spread(x.radius).reshape(-1, 2)}
+        return around((slopes @ (x.middle - self.x)).reshape(-1, 2), self._spread[key])
 
     def phasor_range(self, swing: Interval, residue: Interval) -> Interval:
         middle = parts(self.centre) + (self.gauge_matrix @ self.v_shift(residue.middle)).reshape(-1, 2)

@@ -24,8 +24,8 @@ _INFLATION_WORTH_A_RETRY = 1.5
 
 @dataclass(frozen=True)
 class Reach:
-    near: Any  # dense or sparse
-    far: "tuple[Sparse, Reach, Sparse] | None" = None
+    near: "Reals | _Blocks"
+    far: "tuple[_Blocks, Reach, _Blocks] | None" = None
 
     def __call__(self, radius: Reals) -> Reals:
         total = self.near @ radius
@@ -50,10 +50,11 @@ def divide(jacobian: Sparse, rows: Sparse, state_bus: Indices, area_states: int)
     """Each state's area, and the states without which no equation, output or input would span two areas."""
     bus = np.unique(state_bus, return_inverse=True)[1]
     count = int(bus.max()) + 1
-    tree = Tree.spanning(count, bus[jacobian.row], bus[jacobian.col], np.zeros(1, np.intp))
+    keys = bus[jacobian.row] * count + bus[jacobian.col]
+    first, second = np.divmod(np.unique(keys[np.diff(keys, prepend=-1) != 0]), count)
+    tree = Tree.spanning(count, first, second, np.zeros(1, np.intp))
     area = tree.areas(tree.cuts_by_weight(np.bincount(bus).astype(float), area_states))
     shared = np.zeros(count, bool)
-    first, second = bus[jacobian.row], bus[jacobian.col]
     shared[np.where(tree.rank[first] < tree.rank[second], first, second)[area[first] != area[second]]] = True
     touched = bus[rows.col]
     inner = ~shared[touched]
@@ -76,17 +77,36 @@ class _Entries:
 
 
 class _Blocks:
-    """A sparse matrix, gathered from dense blocks."""
+    """A sum of small dense blocks."""
 
-    def __init__(self) -> None:
+    def __init__(self, height: int = 0) -> None:
         self.parts: list[tuple[Indices, Indices, Reals]] = []
+        self.height = height
 
     def add(self, rows: Indices, columns: Indices, block: Reals) -> None:
-        self.parts.append((rows.repeat(len(columns)), np.tile(columns, len(rows)), block.ravel()))
+        self.parts.append((rows, columns, block))
 
-    def build(self, *shape: int) -> Sparse:
-        rows, columns, values = (np.concatenate(part) for part in zip(*self.parts, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=shape)
+    def append(self, columns: Indices, block: Reals) -> Indices:
+        """As new rows, which it returns."""
+        rows = np.arange(self.height, self.height + len(block))
+        self.add(rows, columns, block)
+        self.height += len(block)
+        return rows
+
+    def __matmul__(self, right: Reals) -> Reals:
+        """For blocks that share no rows."""
+        product = np.zeros((self.height, *right.shape[1:]))
+        for rows, columns, block in self.parts:
+            product[rows] = block @ right[columns]
+        return product
+
+    def as_sparse(self, width: int) -> Sparse:
+        entries = [
+            (rows.repeat(len(columns)), np.tile(columns, len(rows)), block.ravel())
+            for rows, columns, block in self.parts
+        ]
+        row, column, value = (np.concatenate(part) for part in zip(*entries, strict=True))
+        return sparse.csr_array((value, (row, column)), shape=(self.height, width))
 
 
 def _by_areas(jacobian: Sparse, outputs: Sparse, inputs: Sparse, bus: Indices, area: Indices, shared: Flags) -> Reach:
@@ -101,8 +121,8 @@ def _by_areas(jacobian: Sparse, outputs: Sparse, inputs: Sparse, bus: Indices, a
     entry_area = area[np.where(shared[jacobian.row], jacobian.col, jacobian.row)]
     groups = _Entries(jacobian, entry_area, count), by_row(outputs), by_row(inputs)
     number, place = np.cumsum(shared) - 1, np.zeros(len(bus), np.intp)
-    near, schur, combine, gather, far_outputs, far_inputs = (_Blocks() for _ in range(6))
-    output_count = input_count = 0
+    edges, read_count = int(shared.sum()), outputs.shape[0]
+    near, combine, schur, gather, far_outputs, far_inputs = map(_Blocks, (read_count, read_count, edges, 0, 0, 0))
     for k in range(count):
         (row, column, value), read, driven = (group.of(k) for group in groups)
         states = np.unique(np.concatenate([row, column, read[1], driven[1]]))
@@ -117,24 +137,14 @@ def _by_areas(jacobian: Sparse, outputs: Sparse, inputs: Sparse, bus: Indices, a
         near.add(reads, drives, np.abs(read_block[:, :cut] @ from_inputs))
         schur.add(number[edge], number[edge], block[cut:, cut:] - block[cut:, :cut] @ from_edge)
         weights, chosen = _representatives(read_block[:, cut:] - read_block[:, :cut] @ from_edge)
-        slots = output_count + np.arange(len(chosen))
-        combine.add(reads, slots, weights)
-        far_outputs.add(slots, number[edge], chosen)
-        output_count += len(chosen)
+        combine.add(reads, far_outputs.append(number[edge], chosen), weights)
         weights, chosen = _representatives(drive_block[:, cut:] - (block[cut:, :cut] @ from_inputs).T)
-        slots = input_count + np.arange(len(chosen))
-        gather.add(slots, drives, weights.T)
-        far_inputs.add(slots, number[edge], chosen)
-        input_count += len(chosen)
-    edges, read_count, drive_count = int(shared.sum()), outputs.shape[0], inputs.shape[0]
+        far_inputs.append(number[edge], chosen)
+        gather.append(drives, weights.T)
     between = build_reach(
-        schur.build(edges, edges),
-        far_outputs.build(output_count, edges),
-        far_inputs.build(input_count, edges),
-        bus[shared],
+        schur.as_sparse(edges), far_outputs.as_sparse(edges), far_inputs.as_sparse(edges), bus[shared]
     )
-    far = combine.build(read_count, output_count), between, gather.build(input_count, drive_count)
-    return Reach(near.build(read_count, drive_count), far)
+    return Reach(near, (combine, between, gather))
 
 
 def _dense(entries: tuple[Indices, Indices, Reals], place: Indices, size: int) -> tuple[Indices, Reals]:

@@ -4,7 +4,6 @@ Cut a large network into areas. Within an area everything follows from its own f
 boundary, so the response is a sparse matrix over those causes, times a small dense one from decisions to causes.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,8 +17,9 @@ from cosim.opf.reach import divide
 
 _LARGEST_DENSE = 1_000_000  # states times decisions
 _FEWEST_DECISIONS = 60  # with fewer, a solve for each costs less than dividing the network
-_AREA_STATES = 400
+_AREA_STATES = 300
 _ENTRIES_AT_ONCE = 200_000
+_PROBES = 24
 
 
 @dataclass(frozen=True)
@@ -102,18 +102,18 @@ class Response:
 
     def spread(self, radius: Reals) -> Reals:
         """|self| @ radius."""
-        return np.concatenate([np.abs(rows) @ radius for rows in self._in_turn()])
-
-    def norms(self) -> Reals:
-        return np.sqrt(np.concatenate([np.einsum("ij,ij->i", rows, rows) for rows in self._in_turn()]))
-
-    def _in_turn(self) -> Iterator[Reals]:
         if self.causes is None:
-            yield self.by_cause
-            return
-        count = max(_ENTRIES_AT_ONCE // self.causes.shape[1], 1)
-        for start in range(0, max(self.by_cause.shape[0], 1), count):
-            yield self.by_cause[start : start + count] @ self.causes
+            return np.asarray(np.abs(self.by_cause) @ radius, float)
+        count = max(_ENTRIES_AT_ONCE // len(radius), 1)
+        starts = range(0, max(self.by_cause.shape[0], 1), count)
+        return np.concatenate([np.abs(self[start : start + count].dense()) @ radius for start in starts])
+
+    def sizes(self) -> Reals:
+        """The length of each row, roughly where it is held by areas: from a few random directions."""
+        rows = self.by_cause
+        if self.causes is not None:
+            rows = self @ np.random.default_rng(0).normal(0, _PROBES**-0.5, (self.causes.shape[1], _PROBES))
+        return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
     def _with(self, by_cause: Any) -> Self:
         return type(self)(by_cause, self.causes)

@@ -60,7 +60,7 @@ class Subproblem:
             1 - (sides.conj() * apparent[:, None]).real / np.maximum(circles.radius, 1e-9)[:, None]
         ).ravel()
         self.limit_count = len(slopes.point.excess)
-        self.norms = self.rows.norms()
+        self.norms = self.rows.sizes()
         self.working: Flags = np.append(prices.limits > 0, np.zeros(len(self.circle_room), bool))
 
     def _circle_rows(self, directions: np.ndarray) -> Reals:
@@ -139,7 +139,7 @@ class Subproblem:
                 return step, duals
             # Neighbouring customers give nearly the same row, so take them from all over the ranking.
             ranking = entering[np.argsort(-broken[entering])]
-            self.working[ranking[:: max(len(ranking) // _ROWS_AT_ONCE, 1)]] = True
+            self.working[ranking[:: max(len(ranking) // max(_ROWS_AT_ONCE, len(step) // 2), 1)]] = True
 
 
 def _convex(hessian: Reals) -> Reals:
