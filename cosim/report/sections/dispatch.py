@@ -82,11 +82,13 @@ def live_controls(saved: Saved) -> Section:
         text = f"Left to act on this dispatch, they would move {moves.sum():,} of the {len(frame):,} taps and banks"
     else:
         text = "Left to act on this dispatch, they would move no tap or bank"
+    sets_some = any(has(saved.table("setpoints"), column) for column in ("tap", "step"))
+    held = " A tap or bank that the dispatch sets has its control switched off in both replays." * sets_some
     other = "frozen" if saved.judged == "live" else "live"
     differs = moves.any() or violations != saved.part("cases", "frozen").get("violations")
     return section(
         "The feeder's own controls",
-        Text(f"{text}, and {then}.", "caution" if violations else "neutral"),
+        Text(f"{text}, and {then}.{held}", "caution" if violations else "neutral"),
         _positions(frame),
         violations_table(f"Limits broken with the controls {other}", broken(saved, other)) if differs else None,
     )
