@@ -9,20 +9,14 @@ from scipy import sparse
 from cosim.arrays import Indices, Reals
 from cosim.convex.certificate import lower_bound
 from cosim.convex.join import Joined, Ties, join
-from cosim.convex.program import Program, Rows, Solution, Solver
+from cosim.convex.program import Rows, Solution, Solver
 from cosim.opf.reserves import Balances, Reserves, balances
+from cosim.opf.stages import Stage
 
-_PASSES = 4  # the first, and those that take wasted energy out of the plan
+_PASSES = 4  # the first, and those that take out wasted energy and what the exact network cannot carry
 _WASTE = 2e-3  # of a battery's rating: more than this is not the solver's inaccuracy
 _LEVEL_ACCURACY = 2e-3  # of half a battery's range
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One step's relaxation. `flows` gives each battery's and each budget's kW from its variables."""
-
-    program: Program
-    flows: Rows
+_Cut = tuple[int, Reals, float]  # in this step, these weights @ flows are at most this
 
 
 @dataclass(frozen=True)
@@ -54,9 +48,10 @@ def _plan(stages: Sequence[Stage | None], reserves: Reserves, solver: Solver) ->
         return None
     flows = _all_flows(stages, reserves)
     directions = np.zeros((len(reserves.batteries), len(stages)), np.intp)
-    plan = None
+    plan: Plan | None = None
+    cuts: list[_Cut] = []
     for _ in range(_PASSES):
-        rows = balances(reserves, directions)
+        rows = _with_cuts(balances(reserves, directions), cuts)
         joined = join([stage.program for stage in stages if stage], _ties(rows, flows, len(stages)))
         solution = solver(joined.program)
         if solution.infeasible or not np.isfinite(solution.z).all():
@@ -70,10 +65,36 @@ def _plan(stages: Sequence[Stage | None], reserves: Reserves, solver: Solver) ->
             plan = replace(plan, flows_kw=flows_kw, iterations=plan.iterations + solution.iterations)
         middle_kwh, reach_kwh = _level_scale(rows)
         wasteful = _wasteful(reserves, flows_kw, (middle_kwh + reach_kwh * levels).reshape(-1, len(stages)))
-        if not solution.converged or not wasteful[directions == 0].any():
+        new_cuts = _cuts(stages, joined, solution) if solution.converged else []
+        if not (new_cuts or (solution.converged and wasteful[directions == 0].any())):
             break
+        cuts += new_cuts
         directions = np.where(directions == 0, wasteful, directions)
     return plan
+
+
+def _cuts(stages: Sequence[Stage | None], joined: Joined, solution: Solution) -> list[_Cut]:
+    return [
+        (step, *cut)
+        for part, (step, stage) in enumerate((step, stage) for step, stage in enumerate(stages) if stage)
+        for cut in stage.cuts(joined.part(solution, part).z)
+    ]
+
+
+def _with_cuts(rows: Balances, cuts: Sequence[_Cut]) -> Balances:
+    if not cuts:
+        return rows
+    steps, weights, most = map(np.array, zip(*cuts, strict=True))
+    on_flows = sparse.lil_array((len(cuts), rows.on_flows.shape[1]))
+    on_flows[np.arange(len(cuts))[:, None], steps[:, None] * weights.shape[1] + np.arange(weights.shape[1])] = weights
+    return replace(
+        rows,
+        on_flows=sparse.vstack([rows.on_flows, on_flows], format="csr"),
+        on_levels=sparse.vstack([rows.on_levels, sparse.csr_array((len(cuts), rows.on_levels.shape[1]))], format="csr"),
+        low=np.append(rows.low, np.full(len(cuts), -np.inf)),
+        high=np.append(rows.high, most),
+        step=np.append(rows.step, steps),
+    )
 
 
 def period_lower_bound(floors: Reals, slopes: Reals, low_kw: Reals, high_kw: Reals, reserves: Reserves) -> float:

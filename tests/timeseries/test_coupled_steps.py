@@ -81,7 +81,7 @@ def test_a_battery_keeps_energy_for_the_step_whose_limit_needs_it(tmp_path):
     result = cosim.run_timeseries(write_study(tmp_path, table, **keys), **QUICK)
     steps = result.timeseries
     assert result.ok and steps.base_violations.tolist() == [0, 0, 1, 0]
-    assert steps.import_kw[2] == pytest.approx(2350, abs=3) and steps.storage_kw[2] > 100
+    assert 2345 < steps.import_kw[2] <= 2350.01 and steps.storage_kw[2] > 100
 
 
 def test_a_long_horizon_is_planned_on_fewer_steps_and_still_bounded(arbitrage, monkeypatch):

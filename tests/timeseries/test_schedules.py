@@ -32,7 +32,7 @@ def test_a_run_s_own_schedule_passes_with_the_run_s_figures(tmp_path):
 
 def test_a_broken_limit_fails_its_step_and_the_controls_can_mend_it(tmp_path):
     generator = DG | {"q_kvar": [-900, 900]}
-    study = write_study(tmp_path, commands=REGULATOR, generator=generator, voltage={"min_pu": 0.975}, time={"steps": 3})
+    study = write_study(tmp_path, commands=REGULATOR, generator=generator, voltage={"min_pu": 0.966}, time={"steps": 3})
     setpoints = schedule("generator.dg", ["04:00", "08:00"], p_kw=0, q_kvar=[0, -900])
     frozen, live = (cosim.validate(study, setpoints, controls=controls) for controls in ("frozen", "live"))
     assert frozen.timeseries.status.tolist() == ["pass", "fail", "pass"]

@@ -56,16 +56,16 @@ def measure(contender: Contender, study: Path, warm_up: Path, timer: Timer) -> d
     """The median time of a few runs, and the peak memory of the first."""
     with contextlib.suppress(Declined):
         contender(warm_up)()  # loads whatever is imported late
-    idle_mb, job = _peak_mb(), contender(study)
+    idle_mb, job = peak_memory_mb(), contender(study)
     seconds, answer = timer.time(job)
-    peak_mb, times = _peak_mb(), [seconds]
+    peak_mb, times = peak_memory_mb(), [seconds]
     while len(times) < _MOST_RUNS and sum(times) + seconds < _ENOUGH_SECONDS:
         times.append(timer.time(job)[0])
     costs = {"seconds": statistics.median(times), "peak_mb": peak_mb, "idle_mb": idle_mb}
     return costs | {"gap_percent": answer.gap_percent, "note": answer.note} | _replayed(study, answer)
 
 
-def _peak_mb() -> float:
+def peak_memory_mb() -> float:
     if sys.platform == "win32":
         import psutil
 

@@ -9,6 +9,7 @@ import numpy as np
 from cosim.convex.program import Solver
 from cosim.dispatch.bench import Bench
 from cosim.dispatch.binding import Binding
+from cosim.opf.narrowing import Ranges, narrowed
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort
 from cosim.opf.problem import Objective
@@ -17,7 +18,7 @@ from cosim.workflows.solving import Answer, solve
 from cosim.workflows.timeseries.ledger import Ledger
 from cosim.workflows.timeseries.period import Period
 from cosim.workflows.timeseries.planning import EnergyPlan, SwitchingPlan
-from cosim.workflows.timeseries.ties import Ranges, Ties, flow_ranges, narrowed, position_ranges
+from cosim.workflows.timeseries.ties import Ties, flow_ranges, position_ranges
 
 _ELBOW_ROOM = 2e-3  # of a range: at the very edge of what the limits allow there is only one dispatch
 _SPENT = "no dispatch was found with the stored energy, budgets and operations that are left"

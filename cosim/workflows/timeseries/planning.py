@@ -4,20 +4,21 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import sparse
 
-from cosim.convex.program import Rows, Solver
+from cosim.convex.program import Solver
 from cosim.dispatch.binding import Binding
 from cosim.network.powerflow import PowerFlowError
 from cosim.opendss.engine import NotConverged
 from cosim.opf.boxes import EmptyBoxError
-from cosim.opf.horizon import Stage, plan_horizon
+from cosim.opf.horizon import plan_horizon
 from cosim.opf.model import build_model
+from cosim.opf.narrowing import narrowed
 from cosim.opf.operations import Mover, Response, respond, schedule
 from cosim.opf.optimise import first_relaxation, optimise
 from cosim.opf.outcome import Effort
 from cosim.opf.propagation import NoBoxesError
 from cosim.opf.reserves import Reserves, followable_levels
+from cosim.opf.stages import Stage
 from cosim.study import Study
 from cosim.study.schema import Time
 from cosim.study.timeline import DAY_S
@@ -26,7 +27,7 @@ from cosim.workflows.solving import atoms_of
 from cosim.workflows.timeseries.instants import Walk
 from cosim.workflows.timeseries.ledger import Ledger
 from cosim.workflows.timeseries.period import Period
-from cosim.workflows.timeseries.ties import Ties, choices_of, flow_ranges, flow_sums, narrowed
+from cosim.workflows.timeseries.ties import Ties, choices_of, flow_ranges, flow_sums
 
 MOST_STAGES = 96  # steps of a horizon that are solved together
 
@@ -165,9 +166,8 @@ class Planner:
             relaxation = first_relaxation(binding.problem, 1 if str(atoms) == "auto" else atoms)
         except (EmptyBoxError, NoBoxesError, PowerFlowError):
             return None
-        sums, decisions = flow_sums(binding, self.ties), relaxation.decisions
-        flows = Rows(sparse.csr_array(sums) @ decisions.matrix, sums @ decisions.offset, np.zeros(len(sums), np.intp))
-        return Stage(relaxation.program, flows) if relaxation.convex else None
+        sums, batteries = flow_sums(binding, self.ties), len(self.ties.batteries)
+        return Stage(relaxation, sums, batteries) if relaxation.convex else None
 
     def _respond(
         self, step: int, names: list[str], energy: EnergyPlan, memory: object

@@ -1,6 +1,6 @@
 """The resources that tie one step to the next: batteries, budgets of energy to shed, and limits on operations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -13,10 +13,8 @@ from cosim.dispatch.resources.base import Resource
 from cosim.dispatch.resources.capacitor import SwitchedBank
 from cosim.dispatch.resources.demand_response import FlexibleLoad
 from cosim.dispatch.resources.regulator import TapChanger
-from cosim.opf.problem import Decisions, Problem
+from cosim.opf.narrowing import Ranges
 from cosim.opf.reserves import Battery
-
-Ranges = dict[int, tuple[float, float]]  # by decision
 
 
 def battery_of(unit: storage.Battery) -> Battery:
@@ -108,18 +106,3 @@ def position_ranges(binding: Binding, positions: dict[str, tuple[float, float]])
         ends = [values[np.abs(known - position).argmin()] for position in positions[name]]
         ranges[decision] = min(ends), max(ends)
     return ranges
-
-
-def narrowed(problem: Problem, ranges: Ranges) -> Problem:
-    decisions, circles = problem.decisions, problem.circles
-    low, high, levels = decisions.low.copy(), decisions.high.copy(), dict(decisions.levels)
-    for decision, ends in ranges.items():
-        low[decision], high[decision] = np.clip(ends, low[decision], high[decision])
-        if decision in levels:
-            first, last = (np.abs(levels[decision] - end).argmin() for end in ends)
-            levels[decision] = levels[decision][first : last + 1]
-            low[decision], high[decision] = levels[decision][[0, -1]]
-    idle = np.clip(decisions.idle, low, high)
-    beyond = circles.q[np.hypot(idle[circles.p], idle[circles.q]) > circles.radius]
-    idle[beyond] = np.clip(0.0, low[beyond], high[beyond])
-    return replace(problem, decisions=Decisions(low, high, idle, levels))
