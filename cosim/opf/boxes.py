@@ -37,7 +37,8 @@ def within_limits(model: Model, boxes: Boxes) -> Boxes:
     box = boxes.phasor.meet(Interval(-magnitude.high[:, None], magnitude.high[:, None]))
     real, imaginary = box.take((slice(None), 0)), box.take((slice(None), 1))
     least = np.sqrt(np.maximum(magnitude.low**2 - imaginary.largest**2, 0))
-    real = Interval(np.where(real.low > -least, np.maximum(real.low, least), real.low), real.high)
+    most = np.sqrt(np.maximum(magnitude.high**2 - np.maximum(np.maximum(imaginary.low, -imaginary.high), 0) ** 2, 0))
+    real = Interval(np.where(real.low > -least, np.maximum(real.low, least), real.low), np.minimum(real.high, most))
     return replace(boxes, phasor=checked(pair(real, imaginary)), magnitude=magnitude)
 
 

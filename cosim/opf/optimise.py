@@ -27,7 +27,10 @@ from cosim.opf.tearing import Atoms
 
 log = logging.getLogger("cosim")
 
-_NOT_CONVEX = "an element has negative resistance, so the losses are not convex"
+_TOO_WIDE = (
+    "the setpoints' ranges turn the voltages by more than the proof allows for. Narrow the ranges that are far wider"
+    " than the feeder could carry"
+)
 
 
 def first_relaxation(problem: Problem, atoms: Atoms = "auto", warm: object = None) -> Relaxation:
@@ -48,7 +51,10 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         try:
             relaxation = relax(propagate(model), effort.atoms)
         except EmptyBoxError:
-            return replace(_outcome(model, best_dispatch(model), np.inf, seconds), memory=memory)
+            best = best_dispatch(model)
+            if best and best.feasible:
+                return replace(_outcome(model, best, None, seconds), reason=_TOO_WIDE, memory=memory)
+            return replace(_outcome(model, best, np.inf, seconds), memory=memory)
         except (NoBoxesError, PowerFlowError) as error:
             reason = f"no valid boxes were found, so nothing was relaxed or proven: {error}"
             return replace(_outcome(model, best_dispatch(model), None, seconds), reason=reason, memory=memory)
@@ -63,17 +69,20 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         best = best_dispatch(model, start, effort.base_objective)
         memory = replace(memory, solution=first, relaxed_x=relaxed.x if relaxed else None)
     with _timed(seconds, "tightening"):
-        search = Search(relaxation, certificate, best, effort if relaxation.convex else replace(effort, time_limit_s=0))
+        search = Search(
+            relaxation, certificate, best, replace(effort, time_limit_s=0) if _doubt(relaxation, best) else effort
+        )
         search.run()
         if effort.resolve and search.tightest is not relaxation.enclosure and np.isfinite(search.lower_bound):
             tightened = relax(search.tightest, effort.atoms)
             last = solver(tightened.program, None)
             relaxed = None if last.infeasible else tightened.point(last.z)
 
-    outcome = _outcome(model, search.best, search.lower_bound if relaxation.convex else None, seconds)
+    doubt = _doubt(relaxation, search.best)
+    outcome = _outcome(model, search.best, None if doubt else search.lower_bound, seconds)
     return replace(
         outcome,
-        reason=outcome.reason if relaxation.convex else _NOT_CONVEX,
+        reason=doubt or outcome.reason,
         relaxed=relaxed and replace(relaxed, x=rounded(model, relaxed.x)),
         first_solve=replace(first, converged=first.converged and last.converged),
         atoms=relaxation.program.atom_count,
@@ -81,6 +90,13 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         steps=tuple(search.steps),
         memory=replace(memory, best=search.best),
     )
+
+
+def _doubt(relaxation: Relaxation, best: Refined | None) -> str | None:
+    """Why the relaxation proves nothing."""
+    if not relaxation.convex:
+        return "an element has negative resistance, so the losses are not convex"
+    return _TOO_WIDE if best and best.feasible and not relaxation.enclosure.holds(best.point) else None
 
 
 def _recall(warm: object, problem: Problem, atoms: Atoms) -> Memory:

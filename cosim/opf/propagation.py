@@ -1,11 +1,12 @@
 """Valid boxes, by interval iteration through the linearised network. docs/proof.md has the argument."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cosim.arrays import Flags
+from cosim.arrays import Flags, Reals
 from cosim.network.powerflow import PowerFlowError, port_power
 from cosim.opf.boxes import Boxes, checked, within_limits, within_ratings
 from cosim.opf.intervals import Interval, around, modulus, pair, parts, stack, unit
@@ -13,6 +14,7 @@ from cosim.opf.linearisation import Linearisation, Remainder
 from cosim.opf.model import Model, Point
 
 NORMAL_REGION = 0.4  # of a port's voltage, along it and across it: how far the normal solution is taken to stray
+_SELF_INFLICTED = 0.5  # of the boxes' widths
 _MOST_ROUNDS = 40
 _UNBOUNDED = 1e12
 
@@ -33,14 +35,31 @@ class Enclosure:
     def remainder(self) -> Remainder:
         return self.linear.remainder(self.boxes)
 
+    @cached_property
+    def widths(self) -> Reals:
+        """Of each term's residue, as a current."""
+        per_residue = np.abs(self.linear.current.by_residue).max(axis=(1, 2))
+        return np.asarray(per_residue * self.residue.radius.sum(axis=1), float)
+
+    @cached_property
+    def self_inflicted(self) -> bool:
+        """Whether the residues keep the boxes so wide that halving the setpoints' ranges would not help."""
+        terms = len(self.widths)
+        played = self.linear.reach(self.residue.radius.ravel()).reshape(-1, 2)
+        return bool(self.widths @ (played - _SELF_INFLICTED * self.boxes.phasor.radius)[:terms].sum(axis=1) > 0)
+
+    def holds(self, point: Point) -> bool:
+        """Whether the ports' voltages are inside their boxes, as those of a dispatch that meets the limits must be."""
+        count = len(self.linear.model.ports)
+        inside = parts(self.boxes.frame.conj() * point.phasors)[:count]
+        return self.boxes.phasor.take(slice(count)).holds(around(inside, -1e-5))
+
 
 def propagate(model: Model) -> Enclosure:
     """Boxes for every dispatch that meets the limits. Raises EmptyBoxError when that proves that there is none."""
     linear, start, guess = _first_guess(model)
-    if _crosses_a_band(model, guess):
-        linear = Linearisation(model, guess, linear.v_pu)
-    if grown := _grow(linear, guess, np.zeros(model.term_count, bool)):
-        return contract(linear, grown)
+    if grown := _from_within(linear, guess):
+        return grown
 
     # Where the boxes cannot be grown from within, shrink them from the study's limits.
     enclosure = _normal_region(linear, start, guess)
@@ -52,6 +71,21 @@ def propagate(model: Model) -> Enclosure:
         if enclosure.residue.radius.sum() > worthwhile * width:
             break
     return enclosure
+
+
+def part_of(whole: Enclosure, boxes: Boxes) -> Enclosure:
+    """For some of the setpoints' range. Raises EmptyBoxError.
+
+    Boxes that are wide through their own residues do not shrink with the setpoints, so they are grown afresh.
+    """
+    inherited = recentre(whole.linear, boxes)
+    if inherited.self_inflicted:
+        with suppress(PowerFlowError, NoBoxesError):
+            linear, _, guess = _first_guess(whole.linear.model, boxes.x)
+            grown = _from_within(linear, guess)
+            if grown and grown.widths.sum() < inherited.widths.sum():
+                return grown
+    return inherited
 
 
 def from_limits_alone(model: Model) -> Enclosure:
@@ -80,10 +114,10 @@ def recentre(linear: Linearisation, boxes: Boxes, enough: float = 0.1) -> Enclos
     return contract(Linearisation(linear.model, boxes, linear.v_pu), boxes, enough=enough)
 
 
-def _first_guess(model: Model) -> tuple[Linearisation, Boxes, Boxes]:
+def _first_guess(model: Model, x: Interval | None = None) -> tuple[Linearisation, Boxes, Boxes]:
     """About the mid-range dispatch: its own point as boxes, and the boxes that a linear network would need."""
     decisions = model.problem.decisions
-    x = within_ratings(model, Interval(decisions.low, decisions.high))
+    x = within_ratings(model, x or Interval(decisions.low, decisions.high))
     try:
         centre = model.evaluate(x.middle)
     except PowerFlowError:
@@ -93,6 +127,14 @@ def _first_guess(model: Model) -> tuple[Linearisation, Boxes, Boxes]:
     still = around(np.zeros((model.term_count, 2)), 0)
     phasor = linear.swing(x).shifted(parts(linear.centre))
     return linear, start, _with_phasors(start, phasor, linear.factor_range(x, phasor, still))
+
+
+def _from_within(linear: Linearisation, guess: Boxes) -> Enclosure | None:
+    model = linear.model
+    if _crosses_a_band(model, guess):
+        linear = Linearisation(model, guess, linear.v_pu)
+    grown = _grow(linear, guess, np.zeros(model.term_count, bool))
+    return contract(linear, grown) if grown else None
 
 
 def _point_boxes(model: Model, x: Interval, point: Point) -> Boxes:

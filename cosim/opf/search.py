@@ -11,11 +11,12 @@ import numpy as np
 from cosim.convex.certificate import Certificate, certify
 from cosim.convex.interior import solve_interior
 from cosim.network.powerflow import PowerFlowError
+from cosim.opf.anchoring import anchor, branch_on_voltage, needs_anchors
 from cosim.opf.boxes import Boxes, EmptyBoxError
 from cosim.opf.discrete import find_dispatch
 from cosim.opf.outcome import Effort, Step, gap_percent
 from cosim.opf.problem import Problem
-from cosim.opf.propagation import Enclosure, recentre
+from cosim.opf.propagation import Enclosure, part_of
 from cosim.opf.refinement import Refined
 from cosim.opf.relaxation import Relaxation, relax
 from cosim.opf.tightening import branch, tighten
@@ -39,6 +40,7 @@ class Search:
         self.model, self.best, self.effort = relaxation.enclosure.linear.model, best, effort
         self.started = time.perf_counter()
         self.deadline = self.started + effort.time_limit_s
+        self._turn = False
         self.closed, self.solves, self.ruled_out = np.inf, 0, 0
         self.tightest = relaxation.enclosure  # the last boxes from before any branching
         self._tickets = itertools.count()
@@ -90,20 +92,24 @@ class Search:
 
     def _work_on(self, part: _Solved | Boxes, bound: float, cutoff: float) -> None:
         if isinstance(part, Boxes):
-            self._solve(recentre(self.tightest.linear, part), bound)
+            self._solve(part_of(self.tightest, part), bound)
             return
         before, x = part.relaxation.enclosure, part.relaxation.point(part.certificate.z).x
         self._visits += 1
         if (self._branched or np.isinf(self.objective)) and self._visits >= self._next_start:
             self._next_start = 1.5 * self._visits + 1  # ever more rarely, since a new start seldom finds better
             self._offer(find_dispatch(self.model, x))
-        after = tighten(before, part.certificate, cutoff, self.deadline)
+        if needs_anchors(before):
+            after = anchor(part.relaxation, part.certificate.bound, cutoff, self.deadline)
+        else:
+            after = tighten(before, part.certificate, cutoff, self.deadline)
         if not self._branched:
             self.tightest = after
-        if _width(after) < _WORTH_ANOTHER_ROUND * _width(before) or not self.solves:
+        if after.widths.sum() < _WORTH_ANOTHER_ROUND * before.widths.sum() or not self.solves:
             self._solve(after, bound)
             return
-        self._branched, halves = True, branch(after, x)
+        self._branched, self._turn = True, not self._turn
+        halves = branch_on_voltage(after) if needs_anchors(after) and self._turn else branch(after, x)
         for half in halves:
             self._wait(bound, half)
         if not halves:
@@ -141,11 +147,6 @@ class Search:
             else:
                 gap = gap_percent(step.objective, step.lower_bound, self.effort.base_objective)
                 log.info("Tightening (%s): proven gap %.3g %%", step.name, gap)
-
-
-def _width(enclosure: Enclosure) -> float:
-    weight = np.abs(enclosure.linear.current.by_residue).max(axis=(1, 2))
-    return float(weight @ enclosure.residue.radius.sum(axis=1))
 
 
 def _plain_bound(problem: Problem) -> float:

@@ -11,17 +11,18 @@ from cosim.convex.shadow import Probe, cast_shadow
 from cosim.opf.boxes import Boxes, checked, within_ratings
 from cosim.opf.discrete import halve
 from cosim.opf.intervals import Interval, around
+from cosim.opf.likeness import extent_by_likeness, stakes_of
+from cosim.opf.model import Model
 from cosim.opf.propagation import Enclosure, contract, recentre
 
 _NARROWEST = 1e-6  # of a setpoint's range: narrower boxes only hurt the arithmetic
 _MOST_DIRECTIONS = 40
-_ALIKE = 0.2  # of a bound's width: what may be lost by taking it from a neighbour
 
 
 def tighten(enclosure: Enclosure, certificate: Certificate, cutoff: float, deadline: float) -> Enclosure:
     """Boxes for the points of `enclosure` whose objective is at most `cutoff`. Raises EmptyBoxError."""
     boxes, linear = enclosure.boxes, enclosure.linear
-    model, radius = linear.model, boxes.x.radius
+    radius = boxes.x.radius
     free = np.flatnonzero(radius)
     if not len(free):
         return recentre(linear, boxes, enough=0.02)
@@ -29,17 +30,29 @@ def tighten(enclosure: Enclosure, certificate: Certificate, cutoff: float, deadl
     up, down = Probe(shadow), Probe(shadow)
 
     scaled = _setpoint_extent(up, down, len(free), deadline)
-    low, high, decisions = boxes.x.low.copy(), boxes.x.high.copy(), model.problem.decisions
-    spare = _NARROWEST * (decisions.high - decisions.low)[free]
-    low[free] = boxes.x.middle[free] + radius[free] * scaled.low - spare
-    high[free] = boxes.x.middle[free] + radius[free] * scaled.high + spare
-    x = within_ratings(model, boxes.x.meet(Interval(low, high)))
+    low, high = boxes.x.middle, boxes.x.middle
+    low[free] += radius[free] * scaled.low
+    high[free] += radius[free] * scaled.high
+    x = narrowed(linear.model, boxes.x, Interval(low, high))
 
     slopes = linear.phasor_by_x.dense()
-    moved = _extent_by_likeness(up, down, slopes[:, free] * radius[free], scaled, _stakes(enclosure), deadline)
-    moved = moved.shifted(slopes @ (boxes.x.middle - linear.x))
+    directions = slopes[:, free] * radius[free]
+    middle, anywhere = directions @ scaled.middle, around(np.zeros(len(slopes)), np.inf)
+
+    def extent(row: int) -> Interval:
+        return Interval(-down.support(-directions[row]) - middle[[row]], up.support(directions[row]) - middle[[row]])
+
+    spread = directions * scaled.radius
+    moved = extent_by_likeness(spread, anywhere, extent, stakes_of(enclosure), _MOST_DIRECTIONS, deadline)
+    moved = moved.shifted(middle + slopes @ (boxes.x.middle - linear.x))
     swing = checked(linear.swing(x).meet(Interval(*(ends.reshape(-1, 2) for ends in moved))))
     return recentre(linear, contract(linear, replace(boxes, x=x), swing, enough=0.05).boxes)
+
+
+def narrowed(model: Model, x: Interval, proven: Interval) -> Interval:
+    decisions = model.problem.decisions
+    spare = _NARROWEST * (decisions.high - decisions.low)
+    return within_ratings(model, checked(x.meet(Interval(proven.low - spare, proven.high + spare))))
 
 
 def _setpoint_extent(up: Probe, down: Probe, count: int, deadline: float) -> Interval:
@@ -55,55 +68,26 @@ def _setpoint_extent(up: Probe, down: Probe, count: int, deadline: float) -> Int
     return checked(Interval(low, high))
 
 
-def _extent_by_likeness(
-    up: Probe, down: Probe, directions: Reals, box: Interval, stakes: Reals, deadline: float
-) -> Interval:
-    """Neighbouring phasors move alike: optimise over a few, and bound each other one as a multiple of the nearest."""
-    middle, spread = directions @ box.middle, directions * box.radius
-    known, unexplained = around(middle, np.abs(spread).sum(axis=1)), np.abs(spread).sum(axis=1)
-    for _ in range(_MOST_DIRECTIONS):
-        doubt = stakes * np.maximum(unexplained - _ALIKE * known.radius, 0)
-        if not doubt.any() or time.perf_counter() > deadline:
-            break
-        row = int(doubt.argmax())
-        ends = np.array([[-down.support(-directions[row])], [up.support(directions[row])]])
-        own = checked(Interval(*ends)).shifted(-middle[row])
-        share = spread @ spread[row] / (spread[row] @ spread[row])
-        like = np.flatnonzero(np.abs(share) * np.abs(spread[row]).sum() > known.radius / 2)
-        rest = np.abs(spread[like] - share[like, None] * spread[row]).sum(axis=1)
-        found = known.take(like).meet(own.scaled(share[like]).plus(around(middle[like], rest)))
-        known.low[like], known.high[like] = found
-        unexplained[like] = np.minimum(unexplained[like], rest)
-        unexplained[row] = 0
-    return known
-
-
-def _stakes(enclosure: Enclosure) -> Reals:
-    """How much rides on each part of each phasor, by the width of the residue that it feeds."""
-    residue = enclosure.residue.radius.sum(axis=1) * np.abs(enclosure.linear.current.by_residue).max(axis=(1, 2))
-    stakes = np.full(len(enclosure.boxes.frame), residue.mean() / 2)
-    stakes[: len(residue)] += residue
-    return (stakes / np.maximum(enclosure.boxes.phasor.radius.sum(axis=1), 1e-12)).repeat(2)
+def setpoint_scores(enclosure: Enclosure) -> Reals:
+    """How much each setpoint's range feeds the residues. Negative for a range that is all but a point."""
+    boxes, linear = enclosure.boxes, enclosure.linear
+    decisions, terms = linear.model.problem.decisions, linear.model.term_count
+    moves = np.abs(linear.phasor_by_x[: 2 * terms].dense()).reshape(terms, 2, -1).sum(axis=1)
+    by_phasor, by_factor = (
+        enclosure.widths / np.maximum(box.radius[:terms].sum(axis=1), 1e-200) for box in (boxes.phasor, boxes.factor)
+    )
+    score = by_phasor @ moves + by_factor @ abs(linear.factor_form.by_x)
+    is_open = boxes.x.radius > 2 * _NARROWEST * (decisions.high - decisions.low)
+    return np.where(is_open, (score + 1e-200) * boxes.x.radius, -1)
 
 
 def branch(enclosure: Enclosure, x: Reals) -> list[Boxes]:
-    """Halve the setpoint that feeds the remainders most. Nothing, when every range is a point."""
-    boxes, linear = enclosure.boxes, enclosure.linear
-    model, terms = linear.model, linear.model.term_count
-    moves = np.abs(linear.phasor_by_x[: 2 * terms].dense()).reshape(terms, 2, -1).sum(axis=1)
-    residue, phasor = enclosure.residue.radius.sum(axis=1), boxes.phasor.radius[:terms].sum(axis=1)
-    weight = residue * np.abs(linear.current.by_residue).max(axis=(1, 2))
-    factor = boxes.factor.radius.sum(axis=1)
-    score = (weight / np.maximum(phasor, 1e-300)) @ moves + (weight / np.maximum(factor, 1e-300)) @ abs(
-        linear.factor_form.by_x
-    )
-    decisions = model.problem.decisions
-    open_ = boxes.x.radius > 2 * _NARROWEST * (decisions.high - decisions.low)
-    if not open_.any():
+    """Halve the setpoint that feeds the residues most. Nothing, when every range is a point."""
+    boxes, decisions, score = enclosure.boxes, enclosure.linear.model.problem.decisions, setpoint_scores(enclosure)
+    if score.max(initial=-1) < 0:
         return []
-    score = np.where(open_, (score + 1e-300) * boxes.x.radius, -1)
     for decision, levels in decisions.levels.items():
-        if open_[decision] and np.abs(levels - x[decision]).min() > 0.05 * np.diff(levels).min():
+        if score[decision] > 0 and np.abs(levels - x[decision]).min() > 0.05 * np.diff(levels).min():
             score[decision] *= 4  # the relaxation's optimum cannot survive this cut
     chosen = int(score.argmax())
     cut = boxes.x.middle[chosen] + np.clip(

@@ -14,6 +14,7 @@ from cosim.opf.model import build_model
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort, gap_percent
 from cosim.opf.problem import Circles, Decisions
+from cosim.opf.propagation import propagate
 
 
 def solved(problem, gap=100.0, warm=None):
@@ -110,3 +111,14 @@ def test_refinement_slides_along_a_jump_in_a_load():
     points = [model.evaluate(np.array([0, first, 0, second, 0])) for first in settings for second in settings]
     best = min(point.objective for point in points if abs(point.phasors[0]) > edges[0, 2] * ports.rated_pu[0])
     assert free.objective < solved(problem).objective <= best
+
+
+def test_the_gap_closes_where_propagation_alone_is_stuck():
+    problem = with_voltage_range(made_up_problem(6, buses=6, loads=4, generators=1), 0.7, 1.3)
+    decisions = problem.decisions
+    wide = replace(decisions, low=12 * decisions.low, high=12 * decisions.high)
+    problem = replace(problem, decisions=wide, circles=Circles())
+    assert propagate(build_model(problem)).self_inflicted
+    outcome = solved(problem, gap=5.0)
+    assert gap_percent(outcome.objective, outcome.lower_bound, 0) <= 5.0
+    assert outcome.lower_bound <= slsqp_objective(replace(problem, decisions=replace(wide, high=wide.high / 4)))

@@ -12,6 +12,7 @@ from cosim.convex.certificate import certify
 from cosim.convex.interior import solve_interior
 from cosim.convex.program import Rows
 from cosim.network.realform import split
+from cosim.opf.anchoring import anchor
 from cosim.opf.discrete import best_dispatch
 from cosim.opf.intervals import around, parts
 from cosim.opf.model import build_model
@@ -65,8 +66,18 @@ def test_no_dispatch_in_opendss_beats_the_bound_or_leaves_the_boxes(seed, tmp_pa
     assert min(case.objective for _, case in samples) >= outcome.lower_bound - 1e-6 * abs(bench.base.objective)
 
 
-@pytest.mark.parametrize("seed", range(100, 107))
-def test_tightening_keeps_every_dispatch_under_its_cutoff(seed, tmp_path):
+def by_shadow(relaxation, certificate, cutoff):
+    return tighten(relaxation.enclosure, certificate, cutoff, np.inf)
+
+
+def by_anchors(relaxation, certificate, cutoff):
+    return anchor(relaxation, certificate.bound, cutoff, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("seed", "step"), [*((seed, by_shadow) for seed in range(100, 107)), (108, by_anchors), (111, by_anchors)]
+)
+def test_tightening_keeps_every_dispatch_under_its_cutoff(seed, step, tmp_path):
     with open_bench(random_study(seed, tmp_path)) as (bench, _):
         model = build_model(bench.binding.problem)
         best = best_dispatch(model).point
@@ -74,8 +85,9 @@ def test_tightening_keeps_every_dispatch_under_its_cutoff(seed, tmp_path):
     samples = sorted(samples, key=lambda sample: sample[1].objective)[: len(samples) // 4 + 1]
     first = enclosure = propagate(model)
     for _ in range(3):
-        program = relax(enclosure, 1).program
-        enclosure = tighten(enclosure, certify(program, solve_interior(program)), samples[-1][1].objective, np.inf)
+        relaxation = relax(enclosure, 1)
+        certificate = certify(relaxation.program, solve_interior(relaxation.program))
+        enclosure = step(relaxation, certificate, samples[-1][1].objective)
     assert enclosure.residue.radius.sum() < first.residue.radius.sum()
     for x, case in samples:
         assert enclosure.boxes.x.holds(around(x, -1e-4)) and outside_pu(model, enclosure.boxes, case) < NOISE_PU
