@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cosim.workflows.envelopes import envelopes as envelopes
     from cosim.workflows.init import init_study as init_study
     from cosim.workflows.network import load_network as load_network
+    from cosim.workflows.relaxation import relax as relax
     from cosim.workflows.report import draw_figures as draw_figures
     from cosim.workflows.report import write_report as write_report
     from cosim.workflows.run import run as run
@@ -37,6 +38,7 @@ _HOMES = {
     "load_network": "workflows.network",
     "load_result": "results.loading",
     "load_study": "study.loading",
+    "relax": "workflows.relaxation",
     "run": "workflows.run",
     "run_timeseries": "workflows.timeseries",
     "validate": "workflows.validate",

@@ -81,8 +81,9 @@ class _Iteration:
         self.slacks = (proximal.pulled + self.shift) / self.root
         self.multipliers = self.sums - self.slacks  # (21)
         self.residual = self.slacks - (self.sums + self.u) / 2
-        self.u += (2 if self.age < self.lag else OVER_RELAXATION) * self.residual
-        self.sums = self.metric.sums(self.u)  # (22)
+        if len(self.record) + 1 >= self.lag:  # until an atom has heard from all the others, its prices mean little
+            self.u += (2 if self.age < self.lag else OVER_RELAXATION) * self.residual
+            self.sums = self.metric.sums(self.u)  # (22)
         self.age += 1
         self._record()
 

@@ -27,6 +27,7 @@ from cosim.pac.record import Ending, Method
 
 _log = logging.getLogger("cosim")
 IDLE_POLL_S = 0.002
+FEWEST_AREAS = 8
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
@@ -91,6 +92,11 @@ class Team:
         self._memory: object = None
         self._tickets = count(1)
         self._ticket = 0
+
+    @property
+    def area_count(self) -> int:
+        """Enough to go round; and up to a point the same for any number of ranks, so that the answer is too."""
+        return max(FEWEST_AREAS, int(self._world.size))
 
     def solve(
         self, method: Method, atoms: Atoms, options: PacOptions, ticket: object

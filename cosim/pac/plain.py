@@ -20,6 +20,7 @@ from cosim.pac.record import Ending, Record
 MAX_ITERATIONS = 50_000
 STEP_MARGIN = 0.99  # of the largest rho^2 gamma that assumption 4.3 allows
 CHECK_EVERY = 100
+RELATIVE_ERROR = 1e-3  # in the objective: the further digits that `pac` gives would take many times as long
 
 
 class _Equalities:
@@ -44,7 +45,7 @@ def step_sizes(atoms: Atoms, exchange: Exchange, options: PacOptions) -> tuple[f
     rho, gamma = options.rho, options.gamma
     if rho is None:
         # The dual step over the primal one is gamma, so its root is the size of a price over that of a variable.
-        gamma = gamma or (300 * atoms.objective_accuracy) ** 2
+        gamma = gamma or (1000 * atoms.objective_accuracy) ** 2
         return math.sqrt(STEP_MARGIN / (gamma * largest_eigenvalue)), gamma
     gamma = gamma or STEP_MARGIN / (rho**2 * largest_eigenvalue)
     if rho**2 * gamma * largest_eigenvalue >= 1:
@@ -61,14 +62,13 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
     ends, size, squares = atoms.ends, len(atoms.linear), atoms.squares
     violation = _Equalities(atoms)
     smooth = splu(sp.csc_array(squares.matrix.T @ squares.matrix + sp.eye_array(size) / rho))
-    gradient = atoms.linear + squares.matrix.T @ squares.offset
     a, mu, mu_bar, off = np.zeros((4, size + len(atoms.set_rows)))  # mu is kept as G' mu
     nu, nu_bar, apart = np.zeros((3, len(ends)))  # nu is the copier's; at the owner's end, nu_bar is as last heard
     record, stop, converged = Record(exchange, options), _Stop(atoms), False
     while not converged and len(record) < (options.max_iterations or MAX_ITERATIONS):
         before, off_before, apart_before = a, off, apart
         aim = a - rho * (mu_bar + np.bincount(ends.variable, nu_bar, len(a)))
-        a = np.concatenate([smooth.solve(aim[:size] / rho - gradient), atoms.sets.project(aim[size:])])  # (20)
+        a = np.concatenate([smooth.solve(aim[:size] / rho - atoms.gradient), atoms.sets.project(aim[size:])])  # (20)
         off = violation(a)
         mu = mu + rho * gamma * off  # (21)
         mu_bar = mu + rho * gamma * off  # (22)
@@ -79,12 +79,12 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
         moved = a - before
         coupled = _square(off - off_before) + _square(apart - apart_before)
         mine = [atoms.objective(a[:size]), _square(off), _square(apart), _square(moved) / rho**2 - gamma * coupled]
-        objective, feasibility, coordination, primal_step = exchange.total(np.array(mine))
+        objective, feasibility, coordination, primal_step = exchange.observe_total(np.array(mine))
         step = max(primal_step + gamma * (feasibility + coordination), 0.0)  # the W-norm of (34), squared
         record.add(objective + atoms.constant, feasibility**0.5, coordination**0.5, step**0.5)
         if len(record) % CHECK_EVERY == 0:
             error = mu @ off + nu @ apart, np.abs(moved).sum() / rho
-            converged = stop(exchange, a[:size], *error)
+            converged = stop(exchange, a[:size], objective + atoms.constant, *error)
     set_duals = (aim[size:] - a[size:]) / rho
     return Ending(a[:size], set_duals, converged, False, record.history(), exchange.final_counts())
 
@@ -96,11 +96,14 @@ class _Stop:
         self._atoms, self._checks, self._still_checks = atoms, 0, 0
         self._anchor = np.zeros(len(atoms.linear))
 
-    def __call__(self, exchange: Exchange, a: Reals, priced_violation: float, price_error: float) -> bool:
+    def __call__(
+        self, exchange: Exchange, a: Reals, objective: float, priced_violation: float, price_error: float
+    ) -> bool:
         strayed = np.count_nonzero(np.abs(a - self._anchor) > self._atoms.accuracy / 2)
         sums = exchange.total(np.array([strayed, priced_violation, price_error]))
         self._checks += 1
-        if sums[0] == 0 and abs(sums[1]) + sums[2] <= self._atoms.objective_accuracy / 2:
+        allowed = max(self._atoms.objective_accuracy, RELATIVE_ERROR * abs(objective))
+        if sums[0] == 0 and abs(sums[1]) + sums[2] <= allowed / 2:
             self._still_checks += 1
         else:
             self._anchor, self._still_checks = a, 0

@@ -7,6 +7,7 @@ from typing import Any
 
 from cosim.convex.program import Solver
 from cosim.errors import InputError
+from cosim.pac.mpi import join
 from cosim.pac.options import PacOptions
 from cosim.pac.solver import Pac, PlainPac
 from cosim.study import did_you_mean
@@ -41,6 +42,10 @@ class Options:
             problems.append(f"pac: give cosim.PacOptions(...), not {type(self.pac).__name__}.")
         if problems:
             raise InputError(*problems)
+
+    @property
+    def wanted_atoms(self) -> str | int:
+        return join().area_count if self.mpi and self.atoms == "auto" else self.atoms
 
     def make_solver(self) -> Solver:
         """With MPI, only rank 0 returns: the others serve it until it ends."""

@@ -44,7 +44,7 @@ class Answer:
 def model_error_pu(feeder: Feeder) -> float:
     """The largest difference between the project's own power flow and OpenDSS's."""
     try:
-        return difference_pu(feeder, solve_power_flow(feeder.grid, feeder.ports, feeder.v_pu))
+        return difference_pu(feeder, solve_power_flow(feeder.grid, feeder.ports, feeder.v_pu), feeder.v_pu)
     except PowerFlowError:
         return math.inf
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from pac_programs import ladder
 from scipy.optimize import nnls
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import connected_components, shortest_path
 
 from cosim.convex.program import TETRAHEDRON
 from cosim.pac.atoms import atomise
@@ -14,8 +14,9 @@ from cosim.pac.sets import Sets
 from cosim.pac.solver import Pac, PlainPac
 
 
-def test_every_row_reads_only_its_own_atom():
-    atoms = atomise(ladder(loops=2))
+@pytest.mark.parametrize("relay", [False, True])
+def test_every_row_reads_only_its_own_atom(relay):
+    atoms = atomise(ladder(loops=2), relay)
     for rows in (atoms.squares, atoms.equalities, atoms.set_rows):
         row, column = rows.matrix.nonzero()
         assert np.array_equal(rows.atom[row], atoms.variable_atom[column])
@@ -39,19 +40,37 @@ def test_a_share_holds_nothing_of_other_atoms():
     assert np.array_equal(share.variable_atom[share.ends.variable], share.ends.atom)
 
 
+def test_relayed_copies_cross_only_a_spanning_tree_of_the_neighbours():
+    program = ladder(loops=3)
+    direct, relayed = atomise(program), atomise(program, relay=True)
+    assert borders(relayed) < borders(direct) and len(borders(relayed)) == 2 * 11
+    assert relayed.diameter - hops(relayed).max() in (0, 1)
+    pairs = relayed.ends.variable[np.argsort(relayed.ends.link)].reshape(-1, 2)
+    tied = connected_components(sp.coo_array((np.ones(len(pairs)), pairs.T), (len(relayed.origin),) * 2))[1]
+    assert np.array_equal(tied, tied[relayed.origin]) and tied.max() + 1 == len(program.linear)
+
+
 @pytest.mark.parametrize("solver", [Pac, PlainPac])
 @pytest.mark.parametrize("iterations", [1, 2, 3])
 def test_news_travels_only_from_neighbour_to_neighbour(solver, iterations):
-    """Change one atom's cost. An atom more links away than there have been rounds cannot have heard of it."""
+    """Change one atom's constraints. An atom more links away than there have been rounds cannot have heard of it."""
     program = ladder(buses=40)
-    changed = replace(program, linear=program.linear + 0.01 * (program.variable_atom == 39))
-    solve = solver(PacOptions(max_iterations=iterations, acceleration_memory=0, rho=0.1))
-    one, other = solve(program), solve(changed)
-    ends = atomise(program).ends
-    hops = shortest_path(sp.csr_array((np.ones(len(ends)), (ends.atom, ends.neighbour))), unweighted=True, indices=39)
-    heard = hops[program.variable_atom[one.z != other.z]]
-    assert heard.max() <= one.counts["rounds"] + one.counts["tuning_rounds"] < hops.max()
-    assert (heard.max() > 0) == (iterations > 1)
+    equalities = replace(program.equalities, offset=program.equalities.offset + 0.1 * (program.equalities.atom == 39))
+    solve = solver(PacOptions(max_iterations=iterations))
+    one, other = solve(program), solve(replace(program, equalities=equalities))
+    links = hops(atomise(program))[39]
+    heard = links[program.variable_atom[one.z != other.z]]
+    assert heard.max(initial=0) <= one.counts["rounds"] == 2 * iterations < links.max()
+    assert iterations < 3 or heard.max() > 0
+
+
+def borders(atoms):
+    return set(zip(atoms.ends.atom, atoms.ends.neighbour, strict=True))
+
+
+def hops(atoms):
+    ends = atoms.ends
+    return shortest_path(sp.csr_array((np.ones(len(ends)), (ends.atom, ends.neighbour))), unweighted=True)
 
 
 def test_envelope_projection_is_the_nearest_mix_of_the_corners():

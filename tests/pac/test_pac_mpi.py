@@ -25,7 +25,7 @@ def told(solution):
     return dict(z=list(solution.z), duals=list(solution.set_duals), iterations=solution.iterations,
                 converged=solution.converged, counts=solution.counts)
 
-pac, program = Pac(mpi=True), ladder(loops=1)
+pac, program = Pac(mpi=True), replace(ladder(loops=1), objective_accuracy=1e-4)
 cold = pac(program)
 warm = pac(replace(program, linear=1.01 * program.linear), cold)
 try:
@@ -35,7 +35,7 @@ except InputError as error:
 print(json.dumps(dict(
     cold=told(cold), warm=told(warm), refusal=refusal, idle=told(pac(ladder(atoms=2))),
     plain=told(PlainPac(PacOptions(max_iterations=40), mpi=True)(program)),
-    lossy=told(Pac(PacOptions(max_iterations=40, loss_probability=0.2, delay_iterations=1), mpi=True)(program)),
+    lossy=told(Pac(PacOptions(max_iterations=40, loss_probability=0.2, delay_rounds=1), mpi=True)(program)),
 )))
 """
 
@@ -43,28 +43,28 @@ FAILING = """
 import os
 from mpi4py import MPI
 from pac_programs import ladder
-from cosim.pac import sets
+from cosim.pac import barrier
 from cosim.pac.solver import Pac
 
 def fail(*_):
     {failure}
 
 if MPI.COMM_WORLD.rank == {rank}:
-    sets.Sets.project = fail
+    barrier.Metric.balanced = fail
 Pac(mpi=True)(ladder())
 print("finished")
 """
 
 
-def mpiexec(ranks, script):
+def mpiexec(ranks, *arguments):
     paths = [str(Path(__file__).parent), str(Path(__file__).parents[2])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OMP_NUM_THREADS": "1"}
-    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", script]
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, *arguments]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=180)
 
 
 def solves(ranks):
-    done = mpiexec(ranks, SOLVES)
+    done = mpiexec(ranks, "-c", SOLVES)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)  # so only one rank printed
 
@@ -88,14 +88,26 @@ def test_ranks_give_the_answer_of_one(ranks, alone):
     assert "rho^2 * gamma must be under" in together["refusal"]
 
 
+def test_the_command_gives_one_answer_on_one_two_and_four_ranks(tmp_path):
+    summaries, command = [], ["-m", "cosim", "run", "ieee13-meshed", "--mpi", "--json", "--no-report"]
+    for ranks in (1, 2, 4):
+        done = mpiexec(ranks, *command, "-o", str(tmp_path / "out"))
+        assert done.returncode == 0, done.stderr
+        summaries.append(json.loads(done.stdout))
+    for summary in summaries:
+        assert summary["solver"] == summaries[0]["solver"] | {"atoms": 8, "converged": True}
+        for figure in ("validated", "lower_bound"):
+            assert summary["objective"][figure] == pytest.approx(summaries[0]["objective"][figure], rel=1e-7)
+
+
 @pytest.mark.parametrize("rank", [0, 1])
 def test_a_rank_that_fails_ends_the_run_with_a_message(rank):
-    done = mpiexec(2, FAILING.format(rank=rank, failure="raise MemoryError('out of room')"))
+    done = mpiexec(2, "-c", FAILING.format(rank=rank, failure="raise MemoryError('out of room')"))
     assert done.returncode != 0 and "finished" not in done.stdout
     assert f"MPI rank {rank} failed in a PAC solve (MemoryError: out of room)" in done.stderr
 
 
 def test_a_rank_that_is_killed_ends_the_run_with_a_message():
-    done = mpiexec(2, FAILING.format(rank=1, failure="os.kill(os.getpid(), 9)"))
+    done = mpiexec(2, "-c", FAILING.format(rank=1, failure="os.kill(os.getpid(), 9)"))
     assert done.returncode != 0 and "finished" not in done.stdout
     assert "signal 9" in done.stdout + done.stderr
