@@ -58,15 +58,15 @@ def measured_voltages(feeder: Feeder, buses: Indices, measure: str = "auto") -> 
     )
 
 
-def difference_pu(feeder: Feeder, v_pu: Complexes) -> float:
-    """The largest difference from OpenDSS's voltages, leaving out a common shift of a whole ungrounded system.
+def differences_pu(feeder: Feeder, one_pu: Complexes, other_pu: Complexes) -> Reals:
+    """How far two solutions differ at each node, leaving out a common shift of a whole ungrounded system.
 
     Only stray admittance holds such a system to the earth, so beside a near-ideal switch rounding decides that shift.
     """
     base_kv = feeder.buses.base_kv[feeder.grid.node_bus]
-    error_kv, island = (v_pu - feeder.v_pu) * base_kv, feeder.nodes.island[feeder.nodes.live]
+    error_kv, island = (one_pu - other_pu) * base_kv, feeder.nodes.island[feeder.nodes.live]
     # A lone node, or a wire with only an induced voltage, is no system: nothing would be left to compare.
-    is_phase = np.isin(np.arange(len(v_pu)), feeder.buses.phases)
+    is_phase = np.isin(np.arange(len(base_kv)), feeder.buses.phases)
     counted = is_phase & (island != GROUND)
     total_kv, count = (
         np.zeros(len(feeder.nodes) + 2, complex),
@@ -74,4 +74,4 @@ def difference_pu(feeder: Feeder, v_pu: Complexes) -> float:
     )
     np.add.at(total_kv, island[counted], error_kv[counted])
     shift_kv = np.where(count > 1, total_kv / np.maximum(count, 1), 0)[island]
-    return float(np.abs((error_kv - shift_kv) / base_kv).max())
+    return np.asarray(np.abs(error_kv - shift_kv) / base_kv)

@@ -13,7 +13,7 @@ from cosim.dispatch.bench import Bench, Case
 from cosim.dispatch.binding import Binding
 from cosim.dispatch.correction import corrected_problem
 from cosim.network.feeder import Feeder
-from cosim.network.measuring import difference_pu
+from cosim.network.measuring import differences_pu
 from cosim.network.ports import GROUND
 from cosim.network.powerflow import PowerFlowError, solve_power_flow
 from cosim.opendss.engine import NotConverged
@@ -44,7 +44,9 @@ class Answer:
 def model_error_pu(feeder: Feeder) -> float:
     """The largest difference between the project's own power flow and OpenDSS's."""
     try:
-        return difference_pu(feeder, solve_power_flow(feeder.grid, feeder.ports, feeder.v_pu), feeder.v_pu)
+        return float(
+            differences_pu(feeder, solve_power_flow(feeder.grid, feeder.ports, feeder.v_pu), feeder.v_pu).max()
+        )
     except PowerFlowError:
         return math.inf
 
@@ -124,7 +126,9 @@ def _replay(bench: Bench, x: np.ndarray) -> Case | None:
 def _error_at_dispatch(feeder: Feeder, outcome: Outcome, frozen: Case) -> float:
     """On the phases alone: the star point of a bank that is off floats, and has no voltage to agree on."""
     phases = feeder.buses.phases[feeder.buses.phases != GROUND]
-    return float(np.abs(outcome.v_pu - frozen.reading.state.v_pu)[phases].max()) if outcome.v_pu is not None else 0.0
+    if outcome.v_pu is None:
+        return 0.0
+    return float(differences_pu(feeder, outcome.v_pu, frozen.reading.state.v_pu)[phases].max())
 
 
 def _objective_mismatch(bench: Bench, outcome: Outcome, frozen: Case) -> str | None:
