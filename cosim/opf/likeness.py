@@ -16,7 +16,7 @@ _ALIKE = 0.2  # of a bound's width: what may be lost by taking it from a neighbo
 def extent_by_likeness(
     spread: Reals, known: Interval, extent: Callable[[int], Interval], stakes: Reals, most: int, deadline: float
 ) -> Interval:
-    """Bounds on spread @ u for u from -1 to 1, within those `known`. `extent` optimises one row, `most` times at most."""
+    """Bounds on spread @ u for |u| <= 1, within those `known`. `extent` optimises a row, at most `most` times."""
     unexplained = np.abs(spread).sum(axis=1)
     known = known.meet(around(np.zeros(len(spread)), unexplained))
     for _ in range(most):
