@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.network.measuring import difference_pu, measured_voltages
+from cosim.network.measuring import differences_pu, measured_voltages
 from cosim.network.powerflow import solve_power_flow
 from cosim.opendss.engine import Engine
 from cosim.opendss.extract import extract_feeder
@@ -132,7 +132,8 @@ def faults(seed: int, folder: Path) -> list[str]:
     with Engine.open(master) as engine:
         feeder = extract_feeder(engine)
     found = list(feeder.not_modelled)
-    if (error_pu := difference_pu(feeder, solve_power_flow(feeder.grid, feeder.ports))) > MOST_ERROR_PU:
+    error_pu = differences_pu(feeder, solve_power_flow(feeder.grid, feeder.ports), feeder.v_pu).max()
+    if error_pu > MOST_ERROR_PU:
         found.append(f"the model is {error_pu:.1e} pu from OpenDSS")
     measured = measured_voltages(feeder, np.flatnonzero(feeder.buses.has_load))
     # The loads are light, so only a base that was kept for being within 10 % moves a customer far from 1 pu.

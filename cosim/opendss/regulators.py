@@ -83,7 +83,9 @@ def _tap_phases(block: Complexes, start: int, phases: int, delta: list[bool], ta
         ends = _winding_ends(phases, delta, rotation)
         admittance = _fit(block, ends)
         if admittance is not None:
-            return tuple(TapPhase(*(start + core[tapped]).tolist(), start + core, admittance) for core in ends)
+            return tuple(
+                TapPhase(int(core[tapped, 0]), int(core[tapped, 1]), core, admittance) for core in start + ends
+            )
     return ()
 
 

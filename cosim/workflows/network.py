@@ -80,7 +80,7 @@ class Network:
     def admittance(self, buses: Buses = None) -> "pd.DataFrame":
         """Y in siemens: all of it, or the rows and columns of some buses, given by names or globs."""
         rows = self._rows(buses)
-        return self._square(self.sparse_admittance[rows][:, rows].toarray(), rows)
+        return self._square(np.asarray(self.sparse_admittance[rows][:, rows].toarray(), complex), rows)
 
     def impedance(self, buses: Buses = None) -> "pd.DataFrame":
         """Z, the inverse of Y, in ohms: all of it, or the rows and columns of some buses."""

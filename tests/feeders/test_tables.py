@@ -5,7 +5,7 @@ from math import sqrt
 import numpy as np
 import pytest
 
-from cosim.network.measuring import difference_pu, measured_voltages
+from cosim.network.measuring import differences_pu, measured_voltages
 from cosim.network.powerflow import solve_power_flow
 from cosim.opendss.engine import Engine
 from cosim.opendss.extract import extract_feeder
@@ -151,7 +151,8 @@ def test_the_model_error_leaves_out_only_the_common_shift_of_an_ungrounded_syste
     names = [feeder.nodes.names[node] for node in feeder.nodes.live]
 
     def error_of(*starts):
-        return difference_pu(feeder, feeder.v_pu + 0.01 * np.array([name.startswith(starts) for name in names]))
+        moved = np.array([name.startswith(starts) for name in names])
+        return differences_pu(feeder, feeder.v_pu, feeder.v_pu + 0.01 * moved).max()
 
     assert error_of("a.", "b.") < 1e-15
     assert error_of("b.") == pytest.approx(0.005)
