@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from made_up import made_up_problem
+from scipy.optimize import minimize
 
 from cosim.network.laws import Laws
 from cosim.opf.envelopes import slopes
+from cosim.opf.envelopes.finding import find_envelope
 from cosim.opf.envelopes.proof import unproven_excess
 from cosim.opf.intervals import Interval
 from cosim.opf.model import build_model
+from cosim.opf.problem import Circles, Decisions
 from cosim.opf.sensitivity import Sensitivity
 
 
@@ -78,3 +81,19 @@ def test_a_proof_is_tight_and_never_passes_a_limit_that_a_corner_breaks(seed, ju
 
     assert (shortfall(-1e-3)[~still] > 0).all()
     assert not shortfall(2.0 if jump else 0.02).any()
+
+
+def test_the_largest_total_is_what_another_solver_finds_over_all_corners():
+    problem = made_up_problem(0)
+    high = np.array([1500.0, 0] * 3 + [0])
+    problem = replace(problem, decisions=Decisions(0 * high, high, 0 * high), circles=Circles())
+    model, corners = build_model(problem), np.array(list(itertools.product(*[(0, 1500), (0,)] * 3, (0,))))
+
+    def room(shares):
+        return -np.concatenate([model.evaluate(x * np.append(shares.repeat(2), 0)).excess for x in corners])
+
+    limits = {"type": "ineq", "fun": room}
+    best = minimize(lambda shares: -shares.sum(), np.zeros(3), bounds=[(0, 1)] * 3, constraints=limits, method="SLSQP")
+    envelope = find_envelope(problem, np.sign(high), "total", 6)
+    assert best.success and -best.fun < 2 and envelope.doubt is None
+    assert envelope.box.high.sum() == pytest.approx(-1500 * best.fun, rel=2e-3)

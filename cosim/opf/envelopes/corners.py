@@ -31,14 +31,13 @@ class Tangents:
     def worst(self, box: Interval) -> Reals:
         return np.asarray(self.constant + self.slopes @ box.middle + self.swing(box), float)
 
-    def with_margin(self, box: Interval, caution: Reals) -> "Tangents":
-        """Each limit comes nearer by its share, in `caution`, of its swing over the box."""
-        return Tangents(self.row, self.constant + caution[self.row] * self.swing(box), self.slopes)
+    def raised(self, by: Reals) -> "Tangents":
+        return Tangents(self.row, self.constant + by, self.slopes)
 
 
 @dataclass(frozen=True)
 class Survey:
-    tangents: Tangents  # every limit has at least one
+    tangents: Tangents  # one for each limit in order, then more for some
     sides: Flags  # (corners, decisions): whether each is at its high end, for the corners that matter, tightest first
 
 

@@ -19,8 +19,9 @@ from cosim.opf.model import Model, build_model
 from cosim.opf.problem import Objective, Problem
 from cosim.opf.refinement import admissible, refine, unpriced
 
-PROOF_PRICE = 0.02  # the most of the total width that is given up for a proof
-_MOST_ATTEMPTS = 3
+PROOF_PRICE = 0.1  # the most of the total width that is given up for a proof
+_MOST_ATTEMPTS = 4
+_LEAST_RETREAT = 1e-3  # of a limit's swing
 _WORTH_A_MOVE = 0.005  # of the total width
 
 
@@ -31,6 +32,7 @@ class Envelope:
     survey: Survey
     terms: Terms
     doubt: str | None  # why it is not proven
+    given_up_kw: float = 0.0  # of the total width, to make room for the proof
 
 
 class _Draft(NamedTuple):
@@ -44,33 +46,34 @@ def find_envelope(
 ) -> Envelope | None:
     """None if no setpoints are found that meet the limits; `x` may suggest some.
 
-    The decisions with a `portion` get a range, with ends of few `decimals`. `caution` keeps the limits further off.
+    The decisions with a `portion` get a range, with ends of few `decimals`. Each limit keeps the share `caution`
+    of its swing over the envelope to spare.
     """
     model = build_model(replace(problem, objective=Objective(np.zeros(len(portion)))))
-    decisions, cautions = problem.decisions, np.full(len(model.inequalities), caution)
+    decisions = problem.decisions
     ranges = within_ratings(model, Interval(decisions.low, decisions.high))
     rest = admissible(model, np.where(portion > 0, 0.0, decisions.idle), ranges)
     terms, x = Terms(share, portion, ranges, rest, problem.circles, anchored=True), rest if x is None else x
-    draft = _draft(model, terms, x, cautions)
+    draft = _draft(model, terms, x)
     if decisions.levels:
-        draft = _on_levels(model, terms, [rest, x, *([draft.sized.state[0]] if draft else [])], cautions)
-    return draft and _proven(model, draft, cautions, decimals)
+        draft = _on_levels(model, terms, [rest, x, *([draft.sized.state[0]] if draft else [])])
+    return draft and _proven(model, draft, caution, decimals)
 
 
-def _draft(model: Model, terms: Terms, x: Reals, cautions: Reals) -> _Draft | None:
+def _draft(model: Model, terms: Terms, x: Reals) -> _Draft | None:
     """Anchored, unless the limits cannot hold with everyone at rest."""
     start = _within_limits(model, terms.rest, Interval(terms.bounds.low[0], terms.bounds.high[0]))
     if start is None:
         terms, start = replace(terms, anchored=False), _within_limits(model, x, terms.ranges)
-    return None if start is None else _Draft(terms, start, size(model, terms, start, cautions))
+    return None if start is None else _Draft(terms, start, size(model, terms, start, np.zeros(len(model.inequalities))))
 
 
-def _on_levels(model: Model, terms: Terms, candidates: list[Reals], cautions: Reals) -> _Draft | None:
+def _on_levels(model: Model, terms: Terms, candidates: list[Reals]) -> _Draft | None:
     """The best with taps and banks held near one of the candidates. They move from the first only for a gain."""
     held, best = np.isin(np.arange(len(terms.rest)), list(model.problem.decisions.levels)), None
     for x in {rounded(model, x)[held].tobytes(): rounded(model, x) for x in candidates}.values():
         ranges = Interval(*(np.where(held, x, end) for end in terms.ranges))
-        draft = _draft(model, replace(terms, ranges=ranges), x, cautions)
+        draft = _draft(model, replace(terms, ranges=ranges), x)
         if draft and (not best or _merit(draft, 1.0) > _merit(best, 1 + _WORTH_A_MOVE)):
             best = draft
     return best
@@ -80,9 +83,11 @@ def _merit(draft: _Draft, weight: float) -> tuple[bool, float]:
     return draft.terms.anchored, weight * draft.sized.width_kw
 
 
-def _proven(model: Model, draft: _Draft, cautions: Reals, decimals: int) -> Envelope:
+def _proven(model: Model, draft: _Draft, caution: float, decimals: int) -> Envelope:
     """Backs away from the limits that the proof cannot reach. If that costs too much, the draft stands unproven."""
     terms, start, sized = draft
+    margin = caution * _room_and_swing(model, sized)[1]
+    sized = widest = size(model, terms, start, margin, sized) if caution else sized
     doubt = "the bounds on the limits' slopes are too loose"
     for _ in range(_MOST_ATTEMPTS):
         box = _shortened(model, sized.box, decimals)
@@ -93,13 +98,14 @@ def _proven(model: Model, draft: _Draft, cautions: Reals, decimals: int) -> Enve
             doubt = "the voltages move too far within the envelopes for their slopes to be bounded"
             break
         if not shortfall.any():
-            return Envelope(model, box, sized.survey, terms, None)
-        cautions = cautions + _extra_caution(sized, shortfall)
-        sized = size(model, terms, start, cautions, sized)
-        if sized.width_kw < (1 - PROOF_PRICE) * draft.sized.width_kw:
+            return Envelope(model, box, sized.survey, terms, None, max(widest.width_kw - sized.width_kw, 0.0))
+        room, swing = _room_and_swing(model, sized)
+        margin = np.where(shortfall > 0, room + 1.2 * shortfall + _LEAST_RETREAT * swing + ALLOWED, margin)
+        sized = size(model, terms, start, margin, sized)
+        if sized.width_kw < (1 - PROOF_PRICE) * widest.width_kw:
             doubt = f"a proof would cost more than {100 * PROOF_PRICE:g} % of the envelopes' width"
             break
-    return Envelope(model, _shortened(model, draft.sized.box, decimals), draft.sized.survey, terms, doubt)
+    return Envelope(model, _shortened(model, widest.box, decimals), widest.survey, terms, doubt)
 
 
 def _within_limits(model: Model, x: Reals, box: Interval) -> Reals | None:
@@ -110,11 +116,11 @@ def _within_limits(model: Model, x: Reals, box: Interval) -> Reals | None:
     return found.point.x if found.feasible else None
 
 
-def _extra_caution(sized: Sized, shortfall: Reals) -> Reals:
-    """What leaves each limit that much further off than it now is, and a little more."""
-    tangents, count = sized.survey.tangents, len(shortfall)
-    swing, excess = tangents.swing(sized.box)[:count], tangents.worst(sized.box)[:count]
-    return np.where(shortfall > 0, np.minimum((1.2 * shortfall - excess) / (swing + 1e-12), 1e3), 0.0)
+def _room_and_swing(model: Model, sized: Sized) -> tuple[Reals, Reals]:
+    """By limit: how far the worst corner is from it, and how far the box moves it."""
+    tangents, room = sized.survey.tangents, np.full(len(model.inequalities), np.inf)
+    np.minimum.at(room, tangents.row, -tangents.worst(sized.box))
+    return room.clip(0), tangents.swing(sized.box)[: len(room)]
 
 
 def _shortened(model: Model, box: Interval, decimals: int) -> Interval:

@@ -20,7 +20,7 @@ from cosim.opf.intervals import Interval
 from cosim.opf.model import Model, Point
 from cosim.opf.sensitivity import Sensitivity
 
-_WORK = 4e6  # boxes times nodes times decisions
+_WORK = 1e7  # boxes times nodes or phasors times decisions
 _FEWEST_BOXES, _MOST_BOXES = 6, 300
 _WIDEST_SECTOR, _NARROWEST_SECTOR = 0.2, 2e-3  # radians to each side
 _MOST_PARTS = 32  # of a box that is too large for its slopes to be bounded
@@ -51,7 +51,8 @@ def unproven_excess(model: Model, box: Interval, allowed: float) -> Reals | None
 
     None if it has no bound. Raises PowerFlowError.
     """
-    search, effort = _Search(model, allowed), model.grid.node_count * (20 + np.count_nonzero(box.radius))
+    search = _Search(model, allowed)
+    effort = max(model.gauges.table.matrix.shape) * (20 + np.count_nonzero(box.radius))
     search.defer(box, [_Claim(row) for row in range(len(model.inequalities))])
     for _ in range(int(np.clip(_WORK / effort, _FEWEST_BOXES, _MOST_BOXES))):
         if not search.waiting:
@@ -135,7 +136,7 @@ class _Search:
         free = bounds.box.radius > 0
         side = np.zeros(len(free), bool)
         side[free] = slopes.middle > 0
-        at_corner = self._excess(self._corner(bounds, side), claim) + 2 * slopes.jump
+        at_corner = self._excess(self._corner(bounds, side), claim) + slopes.jump
         doubt = 2 * np.maximum(slopes.stray - np.abs(slopes.middle), 0)
         claim = claim._replace(bound=min(bound, at_corner + doubt.sum()))
         if claim.bound <= self.allowed:
@@ -145,7 +146,7 @@ class _Search:
         elif claim.half_angle > _NARROWEST_SECTOR and 2 * (slopes.by_sector @ doubt) > slopes.stray @ doubt:
             return _halves(claim)
         else:
-            claim = claim._replace(allowance=claim.allowance + (0.0 if doubt.all() else 2 * slopes.jump))
+            claim = claim._replace(allowance=claim.allowance + (0.0 if doubt.all() else slopes.jump))
             for box in _smaller(bounds.box, side, doubt):
                 self.defer(box, [claim])
         return []

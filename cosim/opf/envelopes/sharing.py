@@ -21,7 +21,8 @@ Share = Literal["total", "equal", "proportional"]
 
 _SIDES = 64  # of the polygon inside each inverter's circle
 _PULL = 0.01  # the kW of envelope that are given up to keep a setpoint one kW or kvar nearer to rest
-_ROWS_AT_ONCE = 60
+_ROWS_AT_ONCE = 150
+_NEARLY = 0.97  # of a rating
 _ABOVE, _BELOW = 1, 2
 
 
@@ -74,6 +75,8 @@ class Allocation:
         self.scale = np.maximum(per_kw.max(axis=1), 1e-9)
         self.working: Flags = np.zeros(len(tangents.row), bool)
         self.working[np.argsort(-self._broken(now))[:_ROWS_AT_ONCE]] = True
+        self.working_ratings: Flags = np.arange(len(terms.ratings[1])) % (_SIDES // 8) == 0
+        self._meets_ratings(now, _NEARLY)
 
     def largest(self, region: Interval) -> Reals | None:
         """None if no state meets the tangents. Under a fair share, `region` bounds only the state's point."""
@@ -130,9 +133,16 @@ class Allocation:
             state = (origin + to_state @ found.x).reshape(3, count)
             broken = np.where(self.working, 0.0, self._broken(state))
             worst = np.argsort(-broken)[:_ROWS_AT_ONCE]
-            if broken.max(initial=0) <= 1e-9:
+            if self._meets_ratings(state) and broken.max(initial=0) <= 1e-9:
                 return state, float(found.x[-1])
             self.working[worst[broken[worst] > 0]] = True
+
+    def _meets_ratings(self, state: Reals, share: float = 1.0) -> bool:
+        """Those that it does not meet enter the program."""
+        rows, bounds = self.terms.ratings
+        broken = ~self.working_ratings & (rows @ state.ravel() > share * bounds + 1e-9)
+        self.working_ratings |= broken
+        return not broken.any()
 
     def _broken(self, state: Reals) -> Reals:
         return np.asarray((self.tangents.worst(box_of(state)) - TOLERANCE) / self.scale, float)
@@ -141,4 +151,5 @@ class Allocation:
         slopes = self.tangents.slopes[self.working] / self.scale[self.working, None]
         rows = sparse.csr_array(np.hstack([slopes, slopes.clip(0), (-slopes).clip(0)]))
         bounds = ((TOLERANCE - self.tangents.constant) / self.scale)[self.working]
-        return sparse.vstack([rows, self.terms.ratings[0]], format="csr"), np.append(bounds, self.terms.ratings[1])
+        more_rows, more_bounds = (part[self.working_ratings] for part in self.terms.ratings)
+        return sparse.vstack([rows, more_rows], format="csr"), np.append(bounds, more_bounds)

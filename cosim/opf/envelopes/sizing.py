@@ -33,35 +33,38 @@ class Sized:
     def width_kw(self) -> float:
         return float(self.state[1:].sum())
 
-    def holds(self, caution: Reals) -> bool:
-        return bool((self.survey.tangents.with_margin(self.box, caution).worst(self.box) <= ALLOWED).all())
+    def holds(self, margin: Reals) -> bool:
+        tangents = self.survey.tangents
+        return bool((tangents.worst(self.box) + margin[tangents.row] <= ALLOWED).all())
 
 
-def size(model: Model, terms: Terms, x: Reals, caution: Reals, near: Sized | None = None) -> Sized:
-    """`x` meets the limits. Each limit keeps its share, in `caution`, of its swing over the box to spare."""
+def size(model: Model, terms: Terms, x: Reals, margin: Reals, near: Sized | None = None) -> Sized:
+    """`x` meets the limits. Each limit keeps its `margin` to spare; if it cannot, the box shrinks to `x`."""
     state = np.array([x, 0 * x, 0 * x])
     safe = Sized(state, survey(model, box_of(state)))
     current = near or safe
     reach, last_move = terms.bounds.high - terms.bounds.low, 0 * state
     for step in range(_MOST_STEPS):
-        proposal = _propose(terms, current, caution, reach)
-        if current.holds(caution):
+        proposal = _propose(terms, current, margin, reach)
+        if current.holds(margin):
             safe = max(current, safe, key=lambda sized: sized.width_kw)
             if proposal is None or proposal[1:].sum() <= (1 + _SETTLED) * current.width_kw + 1e-9:
                 return current if current.width_kw >= (1 - 2 * _SETTLED) * safe.width_kw else safe
+        if proposal is None and not safe.holds(margin):
+            return safe
         trial = _toward(model, safe, (safe.state + current.state) / 2 if proposal is None else proposal, current)
         # A linear program jumps between vertices, so whatever turns back is given less room to move.
         move = trial.state - current.state
         turned = (move * last_move < 0) & (np.abs(move) > np.abs(last_move) / 3)
         reach = np.where(turned, np.abs(move) / 2, reach) * (1.0 if step < _FREE_STEPS else 0.7)
         current, last_move = trial, move
-    return _last_that_holds(model, safe, current, caution)
+    return _last_that_holds(model, safe, current, margin)
 
 
-def _propose(terms: Terms, current: Sized, caution: Reals, reach: Reals) -> Reals | None:
-    """Within reach and with a margin, if it can be."""
-    tangents = current.survey.tangents
-    aimed = tangents.with_margin(current.box, caution + _AIM)
+def _propose(terms: Terms, current: Sized, margin: Reals, reach: Reals) -> Reals | None:
+    """Within reach and a little inside the limits, if it can be."""
+    tangents = current.survey.tangents.raised(margin[current.survey.tangents.row])
+    aimed = tangents.raised(_AIM * tangents.swing(current.box))
     for limits, region in ((aimed, around(current.state, reach)), (aimed, terms.bounds), (tangents, terms.bounds)):
         if (proposal := Allocation(terms, limits, current.state).largest(region)) is not None:
             return proposal
@@ -78,10 +81,10 @@ def _toward(model: Model, safe: Sized, state: Reals, near: Sized) -> Sized:
     return safe
 
 
-def _last_that_holds(model: Model, safe: Sized, beyond: Sized, caution: Reals) -> Sized:
-    if beyond.holds(caution):
+def _last_that_holds(model: Model, safe: Sized, beyond: Sized, margin: Reals) -> Sized:
+    if beyond.holds(margin):
         return max(beyond, safe, key=lambda sized: sized.width_kw)
     for _ in range(_MOST_RETREATS):
         middle = _toward(model, safe, (safe.state + beyond.state) / 2, beyond)
-        safe, beyond = (middle, beyond) if middle.holds(caution) else (safe, middle)
+        safe, beyond = (middle, beyond) if middle.holds(margin) else (safe, middle)
     return safe

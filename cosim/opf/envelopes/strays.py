@@ -2,7 +2,8 @@
 
 A port of voltage u = rho e, with e its direction, draws the current conj(s(rho) / u). That moves by
 conj(s' / rho) e d(rho) - conj(s / rho^2) e^2 conj(du) + conj(ds / rho) e, where ds is what the setpoints add.
-Where a law jumps, the jump is counted as one more current.
+A law that jumps is a continuous one plus an offset. The offset is one more setpoint, whose range holds 0 and is no
+longer than the sum of the jumps.
 """
 
 from typing import NamedTuple

@@ -51,6 +51,7 @@ def at_instant(study: Study, share: Share, at: Any) -> Result:
                 "guarantee": offer.guarantee,
                 "guarantee_reason": offer.doubt,
                 **totals(offer.envelope),
+                "given_up_for_proof_kw": offer.envelope and offer.envelope.given_up_kw,
                 "must_run": obliged,
                 "corners_replayed": len(offer.corners),
                 "binding": _binding_limits(binding, offer),
@@ -106,8 +107,10 @@ def _binding_limits(binding: Binding, offer: Offer) -> list[Json]:
     """The limits that stop the envelopes from growing, with the worst value that OpenDSS measured for each."""
     if offer.envelope is None:
         return []
-    tangents, box, found = offer.envelope.survey.tangents, offer.envelope.box, {}
+    tangents, box = offer.envelope.survey.tangents, offer.envelope.box
+    found: dict[tuple[str, ...], Json] = {}
     room = -tangents.worst(box) / (tangents.swing(box) + 1e-5)
+    room -= room.min() if offer.envelope.given_up_kw else 0
     for row in tangents.row[np.argsort(room)[: min(np.count_nonzero(room < _BINDS), 10 * _MOST_LISTED)]]:
         limit = offer.envelope.model.inequalities.conflict(row, 0.0)
         check, (place, phase) = binding.checks[limit.limit], binding.checks[limit.limit].label(limit.row)

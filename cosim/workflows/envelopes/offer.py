@@ -36,7 +36,9 @@ class Offer:
 
     @property
     def guarantee(self) -> str | None:
-        return self.envelope and ("checked" if self.doubt else "proven")
+        if self.envelope is None:
+            return None
+        return "checked" if self.doubt else "proven"
 
 
 def make_offer(bench: Bench, share: Share, time_limit_s: float) -> Offer:
