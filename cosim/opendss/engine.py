@@ -18,9 +18,9 @@ from cosim.opendss.native import Native
 from cosim.opendss.script import ScriptRunner
 from cosim.opendss.switches import switches_kept
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-10  # any lower, and on a large feeder a solve waits hundreds of iterations for lucky rounding
 MOST_ITERATIONS = 500
-_LOOSER_TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7)
+_LOOSER_TOLERANCES = (1e-9, 1e-8, 1e-7)
 _LAST_RESORTS = (1e-6, 1e-5, 1e-4)  # for a feeder whose base case needs them; the last is OpenDSS's own default
 _CONTROL_LIMIT = 485
 _CONTROLS_OFF = -1
@@ -174,7 +174,8 @@ class Engine:
         if not self.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the study's commands leave no circuit. Remove the `Clear` from them.")
         self._disable_opened_loads()
-        self.run("ReprocessBuses")  # else an element that names no bus can be left without nodes, and crash the engine
+        # A late element that names no bus would be left without nodes, and crash the engine.
+        self.run("ReprocessBuses" if self._scripts.has_late_elements else "MakeBusList")
         self._check_size()
         solution = self.dss.Solution
         solution.Convergence(min(solution.Convergence(), TOLERANCE))
