@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -54,6 +55,10 @@ def _number(kind: Callable[[str], float], least: float) -> Callable[[str], float
     return convert
 
 
+def _percent(text: str) -> float:
+    return float(text.removesuffix("%"))
+
+
 def _atoms(text: str) -> str | int:
     if text.lower() in ("auto", "bus"):
         return text.lower()
@@ -72,7 +77,9 @@ def _printing(parser: argparse.ArgumentParser, json: str | None) -> None:
 def _study_command(parser: argparse.ArgumentParser, *, optional: bool = False, at: bool = True) -> None:
     default: dict[str, Any] = {"nargs": "?", "default": "ieee13"} if optional else {}
     parser.add_argument("study", metavar="STUDY", help=_STUDY + " (default: ieee13)" * optional, **default)
-    parser.add_argument("-o", "--out", metavar="DIR", help="the results folder (default: results/<study>)")
+    parser.add_argument(
+        "-o", "--out", type=os.path.expanduser, metavar="DIR", help="the results folder (default: results/<study>)"
+    )
     parser.add_argument("--no-report", action="store_true", help="skip report.html and its figures")
     parser.add_argument(
         "--preset",
@@ -88,13 +95,12 @@ def _study_command(parser: argparse.ArgumentParser, *, optional: bool = False, a
 def _solving(parser: argparse.ArgumentParser, *, refine: bool = True, time_limit: str = "60") -> None:
     """Options that are not given stay out of the namespace, so the library's defaults hold."""
     add = parser.add_argument_group("solving", argument_default=argparse.SUPPRESS).add_argument
-    amount = _number(float, 0)
     add("--solver", type=str.lower, choices=["pac", "pac-plain", "central"], help="default: pac")
-    add("--gap", dest="gap_percent", type=amount, metavar="PERCENT", help="the gap to prove (default: 1)")
+    add("--gap", dest="gap_percent", type=_number(_percent, 0), metavar="PERCENT", help="the gap to prove (default: 1)")
     add(
         "--time-limit",
         dest="time_limit_s",
-        type=amount,
+        type=_number(float, 0),
         metavar="SECONDS",
         help=f"for that proof (default: {time_limit})",
     )
@@ -184,7 +190,11 @@ def _check(parser: argparse.ArgumentParser) -> None:
 def _init(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("feeder", metavar="FEEDER.dss", help="the feeder's master file")
     parser.add_argument(
-        "-o", "--out", metavar="FILE", help="the study to write, or its folder (default: <feeder>.toml)"
+        "-o",
+        "--out",
+        type=os.path.expanduser,
+        metavar="FILE",
+        help="the study to write, or its folder (default: <feeder>.toml)",
     )
     _printing(parser, None)
 
@@ -192,6 +202,10 @@ def _init(parser: argparse.ArgumentParser) -> None:
 def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folders", metavar="DIR", nargs="+", help="a results folder; several give a comparison")
     parser.add_argument(
-        "-o", "--out", metavar="FILE", help="the HTML file (default: DIR/report.html, or comparison.html for several)"
+        "-o",
+        "--out",
+        type=os.path.expanduser,
+        metavar="FILE",
+        help="the HTML file (default: DIR/report.html, or comparison.html for several)",
     )
     _printing(parser, None)

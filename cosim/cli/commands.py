@@ -1,5 +1,6 @@
 """Each command is a call of the public API. It returns whether the answer is a good one."""
 
+import logging
 import re
 from argparse import Namespace
 from collections.abc import Callable
@@ -16,10 +17,14 @@ from cosim.study.schema import with_changes
 _SOLVING = ("solver", "gap_percent", "time_limit_s", "refine", "atoms", "mpi", "optimum")
 _PAC = ("rho", "gamma", "max_iterations")
 
+_log = logging.getLogger("cosim")
+
 
 def run(options: Namespace, out: TextIO) -> bool:
     study = _study(options)
     folder = _folder(options, study)
+    if study.time and options.at is None:
+        _log.warning("Without --at, this is the feeder's own snapshot. `cosim timeseries` runs the study's period.")
     return _finish(cosim.run(study, at=options.at, **_solving(options)), folder, options, out)
 
 

@@ -1,5 +1,6 @@
 """The kinds of value that a study holds, and the checks that its sections share."""
 
+import math
 import os
 import unicodedata
 from collections.abc import Iterable
@@ -10,6 +11,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 MAX_NAME_LENGTH = 255
+LARGEST_NUMBER = 10**9
 
 
 class Section(BaseModel):
@@ -55,6 +57,12 @@ def _number(value: Any) -> Any:
     return value
 
 
+def _modest(value: Any) -> Any:
+    if isinstance(value, int | float) and LARGEST_NUMBER < abs(value) < math.inf:
+        raise ValueError(f"is beyond {LARGEST_NUMBER:,}, the largest number in a study; check its unit")
+    return _number(value)
+
+
 def _pair(value: Any) -> Any:
     pair = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | dict) else ()
     if len(pair) != 2:
@@ -63,6 +71,8 @@ def _pair(value: Any) -> Any:
 
 
 def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
+    if not (pair[0] < math.inf and pair[1] > -math.inf):
+        raise ValueError(f"no number is within [{pair[0]:g}, {pair[1]:g}]; for no limit write [-inf, inf]")
     if not pair[0] <= pair[1]:
         raise ValueError(f"must be [lowest, highest]; write [{pair[1]:g}, {pair[0]:g}]")
     return pair
@@ -80,13 +90,13 @@ Keyword = BeforeValidator(lambda value: value.strip().lower() if isinstance(valu
 Name = Annotated[str, BeforeValidator(_name)]
 AnyNames = Annotated[tuple[str, ...], BeforeValidator(as_names)]
 Names = Annotated[AnyNames, AfterValidator(not_empty)]
-Number = Annotated[float, BeforeValidator(_number)]
-Whole = Annotated[int, BeforeValidator(_number)]
-Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
-NotNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
-Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)]
-Efficiency = Annotated[float, Field(gt=0, le=1), BeforeValidator(_number)]
-Count = Annotated[int, Field(ge=0), BeforeValidator(_number)]
+Number = Annotated[float, BeforeValidator(_modest)]
+Whole = Annotated[int, BeforeValidator(_modest)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_modest)]
+NotNegative = Annotated[float, Field(ge=0), BeforeValidator(_modest)]
+Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_modest)]
+Efficiency = Annotated[float, Field(gt=0, le=1), BeforeValidator(_modest)]
+Count = Annotated[int, Field(ge=0), BeforeValidator(_modest)]
 Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(_ascending)]
 WholeRange = Annotated[tuple[Whole, Whole], BeforeValidator(_pair), AfterValidator(_ascending)]
 _Endless = Annotated[float, Field(allow_inf_nan=True), BeforeValidator(_number)]

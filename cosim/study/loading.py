@@ -43,7 +43,7 @@ def load_study(study: Study | str | os.PathLike[str] = "ieee13") -> Study:
     if not isinstance(study, str | os.PathLike):
         raise InputError(f"a study is a Study, a file name or a bundled name, not {type(study).__name__}")
     path = _find(os.fspath(study))
-    if path.suffix.lower() == ".dss" and not path.is_dir():
+    if path.suffix.lower() == ".dss":
         return _bare(path)
     text = decode(read_bytes(path, MAX_STUDY_MB, "a study file"), path)
     if path.suffix.lower() != ".toml" and _CIRCUIT.search(text):
@@ -59,7 +59,9 @@ def _find(typed: str) -> Path:
     if typed.lower() in bundled:
         return bundled[typed.lower()]
     if exists(path):
-        return path
+        inside = [file for file in sorted(path.glob("*")) if re.search(r"master.*\.dss$|\.toml$", file.name, re.I)]
+        likely = f", such as {min(inside, key=lambda file: file.suffix == '.toml')}" if inside else ""
+        raise InputError(f"{path}: is a folder; give a study file or a feeder's master file{likely}")
     if path.suffix or len(path.parts) > 1:
         raise InputError(no_such_file(path))
     near = did_you_mean(typed, [*bundled, *(file.name for file in Path().glob("*.toml"))])

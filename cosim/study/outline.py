@@ -25,7 +25,7 @@ def outline(keys: dict[str, Any]) -> Study | None:
     """A study of the same feeder that names the same things, entry for entry. None if the feeder is in doubt."""
     if _misspells(keys, Study, "commands"):
         return None
-    kept = {key: keys[key] for key in ("feeder", "commands") if key in keys}
+    kept: dict[str, Any] = {key: keys[key] for key in ("feeder", "commands") if key in keys}
     for key, table in (("voltage", Voltage), ("thermal", Thermal)):
         kept[key] = _names_of(keys.get(key), table, {}) or {}
     for key, (kind, filler) in _ENTRIES.items():

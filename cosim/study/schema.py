@@ -169,7 +169,7 @@ def study_file(study: Study) -> Path | None:
 
 def where(study: Study, key: str) -> str:
     """The start of a message about one key: `study.toml: generator[2].bus`."""
-    return f"{study._file or study.name}: {key}"
+    return f"{study._file or (study.feeder if study.dispatch_existing else study.name)}: {key}"
 
 
 def with_changes(study: Study, **changes: Any) -> Study:

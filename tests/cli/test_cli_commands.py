@@ -46,7 +46,7 @@ def test_run_prints_the_verdict_first_and_progress_apart(cli):
 
 
 def test_json_is_the_saved_summary_and_options_reach_the_solver(cli):
-    options = "--solver PAC --atoms bus --gap 50 --time-limit 7 --no-refine --max-iterations 900 --preset ansi-b"
+    options = "--solver PAC --atoms bus --gap 50% --time-limit 7 --no-refine --max-iterations 900 --preset ansi-b"
     ran = cli("run", write(STUDY), "--json", "-q", "--no-report", "-o", "out", *options.split())
     assert (ran.out, ran.err) == (Path("out/summary.json").read_text(), "")
     summary = json.loads(ran.out)
@@ -134,7 +134,7 @@ BAD_INPUT = {
         ["study.toml: demand_response[1].load: no load matches '6455'", "Did you mean '645'"],
     ),
     "does not compile": (None, "broken.dss", ["broken.dss", "line 2", "nosuch"]),
-    "a folder": (None, "feeder", ["feeder: is a folder; give a study file"]),
+    "a folder": (None, "feeder", ["feeder: is a folder; give a study file", "Master.dss"]),
 }
 
 

@@ -106,6 +106,8 @@ def test_every_problem_is_reported_at_once_with_its_file_and_key(load):
         ('[[demand_response]]\nload = "a"\nmax_reduction = 20', "for 20 % write 0.2"),
         ('[[storage]]\nname = "a"\nmin_soc = 0.6\ninitial_soc = 0.5', "min_soc (0.6) is above initial_soc"),
         ("[time]\nsteps = 100_000_000", "at most 10,000,000"),
+        ('[[generator]]\nname = "a"\np_kw = [0, 1e300]', "p_kw[2]: is beyond 1,000,000,000"),
+        ("[source]\nimport_kw = [inf, inf]", "for no limit write [-inf, inf]"),
         ("[time]\nsteps = 2.5", "whole number"),
         ('[time]\nprofiles = "day.csv"', "time.profiles: "),
         pytest.param("a = " + "[" * 5000, "nested too deeply", id="deep"),
