@@ -23,7 +23,8 @@ from cosim.opendss.replay_edits import Demand, Edit, Injection
 from cosim.opendss.replay_freeze import controls_inverters, frozen_commands
 from cosim.opendss.replay_meter import Meter, drawn_kva
 
-SNAPSHOT = ("Set Mode=Snapshot",)
+_SNAPSHOT = ("Set Mode=Snapshot",)
+_CLOCK_STOPPED = ("Set Number=1 StepSize=0",)  # in a time mode, Solve would move on
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ class Bench:
         base = measure(binding, meter, Dispatch([], binding.by_name))
         frozen = frozen_commands(engine, feeder)
         controlled = bool(frozen) or controls_inverters(engine)
-        instant = (SNAPSHOT if engine.in_snapshot_mode else ()) if instant is None else instant
+        instant = (_SNAPSHOT if engine.in_snapshot_mode else _CLOCK_STOPPED) if instant is None else instant
         return cls(
             binding, replayer, base, frozen, _pinned(binding), controlled and not engine.controls_are_off, instant
         )

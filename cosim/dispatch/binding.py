@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.arrays import Complexes, Reals
 from cosim.dispatch.draft import Draft, Label
-from cosim.dispatch.limits import Check, Setting, checks_of
+from cosim.dispatch.limits import TOLERANCE, Check, Setting, checks_of
 from cosim.dispatch.objectives import GOALS, Goal, Terms
 from cosim.dispatch.resources import find_resources
 from cosim.dispatch.resources.base import Resource, Site, bare_name
@@ -134,12 +134,11 @@ def rounded(problem: Problem, x: Reals) -> Reals:
     decisions, circles, digit = problem.decisions, problem.circles, 10.0**-DECIMALS
     low, high = decisions.low, decisions.high
     exact = np.clip(x, low, high)
-    short = np.round(exact, DECIMALS)
-    outside = np.hypot(short[circles.p], short[circles.q]) > circles.radius
+    # The end of a range keeps all its digits: a third of a rating that is rounded down would count as curtailed.
+    short = np.select([exact < low + digit, exact > high - digit], [low, high], np.round(exact, DECIMALS))
+    outside = np.hypot(short[circles.p], short[circles.q]) > circles.radius * (1 + TOLERANCE / 10)
     pair = np.concatenate([circles.p[outside], circles.q[outside]])
-    short[pair] = np.trunc(exact[pair] / digit) * digit
-    short = np.round(short + digit * ((short < low).astype(float) - (short > high)), DECIMALS)
-    short = np.where((low <= short) & (short <= high), short, exact)  # a range may hold no short number
+    short[pair] = np.clip(np.round(np.trunc(exact[pair] / digit) * digit, DECIMALS), low[pair], high[pair])
     for decision, levels in decisions.levels.items():
         short[decision] = levels[np.abs(levels - exact[decision]).argmin()]
     return np.asarray(short + 0.0, float)

@@ -1,5 +1,6 @@
 """The problem under construction: each resource adds its decisions, and says what they do to the network."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -66,7 +67,7 @@ class Draft:
 
     def limit_kva(self, p: int, q: int, kva: float) -> None:
         reach = (max(abs(low), abs(high)) for low, high, _ in (self._ranges[p], self._ranges[q]))
-        if np.hypot(*reach) > kva:
+        if math.hypot(*reach) > kva:
             self._circles.append((p, q, kva))
 
     def add_port(self, owner: str, end: End, degree: int = CONSTANT_POWER, rated_pu: float = 1.0) -> int:

@@ -100,7 +100,7 @@ def _resource(written: str, resources: dict[str, Resource], binding: Binding) ->
         return resources[name]
     if resource := own_resource(binding.site, name):
         return resources.setdefault(resource.name, resource)
-    if len(alike := binding.by_bare_name.get(written, ())) == 1:
+    if len(alike := binding.by_bare_name.get(written, [])) == 1:
         return alike[0]
     known = list(dict.fromkeys([*binding.by_name, *own_names(binding.site)]))
     if name in known:

@@ -18,16 +18,18 @@ _COMMAND = re.compile(r"^\s*(new|edit|batchedit|disable|enable)\s+\"?(object\s*=
 
 
 def is_script(file: Path) -> bool:
-    if file.suffix.lower() != ".txt":
-        return file.suffix.lower() == ".dss"
-    return bool(_COMMAND.search(_text(file)))
+    """Raises InputError for a script that is missing or empty."""
+    if file.suffix.lower() not in (".dss", ".txt"):
+        return False
+    text = decode(read_bytes(file, MAX_SCRIPT_MB, "a file of setpoints"), file)
+    if not text.strip():
+        raise InputError(f"{file}: it is empty. Write the commands that set the dispatch.")
+    return file.suffix.lower() == ".dss" or bool(_COMMAND.search(text))
 
 
 def replay_snippet(bench: Bench, file: Path) -> tuple[Case, list[str]]:
     """With the controls frozen; also warnings. The bench's engine keeps the commands' effects for good."""
     engine, meter, binding = bench.replayer.engine, bench.replayer.meter, bench.binding
-    if not _text(file).strip():
-        raise InputError(f"{file}: it is empty. Write the commands that set the dispatch.")
     solution = engine.dss.Solution
     mode = solution.ControlMode()
     engine.run("Set ControlMode=Off", *meter.marking())
@@ -59,7 +61,3 @@ def _additions(binding: Binding, after: Feeder, source: str) -> list[str]:
             {name for name in set(after.ports.owner) - set(before.ports.owner) - known if "::" not in name},
         ),
     ]
-
-
-def _text(file: Path) -> str:
-    return decode(read_bytes(file, MAX_SCRIPT_MB, "a file of setpoints"), file)

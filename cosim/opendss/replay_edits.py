@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from cosim.errors import InputError
 
 _PLAIN = re.compile(r"[\w.\-]+")
-_QUOTES = ('""', "''", "()", "[]", "{}")
+_QUOTES = (('"', '"'), ("'", "'"), ("(", ")"), ("[", "]"), ("{", "}"))
 _LOAD_SIZES = ("kw", "kvar", "kva", "xfkva", "allocationfactor", "kwh", "kwhdays", "cfactor")
 # Far enough from 1 pu that a generator never turns into an impedance.
 _CONSTANT_POWER = "model=1 status=fixed vminpu=0.02 vmaxpu=10"

@@ -2,7 +2,7 @@
 
 from cosim.network.feeder import Feeder
 from cosim.opendss.engine import Engine
-from cosim.opendss.replay_edits import BankStates, TapRatio, quoted
+from cosim.opendss.replay_edits import BankStates, Edit, TapRatio, quoted
 
 _SWITCHES = ("swtcontrol", "relay", "recloser", "fuse")
 _INVERTER_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
@@ -11,9 +11,10 @@ _INVERTER_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispa
 def frozen_commands(engine: Engine, feeder: Feeder) -> tuple[str, ...]:
     """Taps, bank states and the switches that protection operates. `feeder` is the engine's solved instant."""
     equipment = feeder.equipment
-    taps = [TapRatio(unit.name, unit.winding, unit.tap) for unit in equipment.regulators]
+    taps = [TapRatio(unit.name, unit.winding, round(unit.tap, 12)) for unit in equipment.regulators]
     banks = [BankStates(bank.name, bank.states, True) for bank in equipment.capacitors if bank.controls]
-    return (*(command for edit in (*taps, *banks) for command in edit.commands()), *_switch_commands(engine))
+    edits: list[Edit] = [*taps, *banks]
+    return (*(command for edit in edits for command in edit.commands()), *_switch_commands(engine))
 
 
 def controls_inverters(engine: Engine) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,15 +66,16 @@ def validate(
         return validate_schedule(study, table, controls=controls)
     with open_bench(study, at) as (bench, instant):
         error_pu = model_error_pu(bench.binding.feeder)
-        dispatch = table and table.dispatch(bench.binding)
         with clock.stage("replay"):
-            findings, trouble = (
-                judge(bench, dispatch, controls) if dispatch else _judge_script(bench, at, file, controls)
-            )
-        with clock.stage("optimum"):
-            best = (
-                solve(bench, options, convex_solver, base_error_pu=error_pu, replay_relaxed=False) if optimum else None
-            )
+            if table:
+                findings, trouble = judge(bench, table.dispatch(bench.binding), controls)
+            else:  # a user's commands cannot be taken back, so the optimum needs another engine
+                with open_bench(study, at) if optimum else nullcontext((bench, instant)) as (own, _):
+                    findings, trouble = _judge_script(own, file, controls)
+        best = None
+        if optimum:
+            with clock.stage("optimum"):
+                best = solve(bench, options, convex_solver, base_error_pu=error_pu, replay_relaxed=False)
         status, reason = verdict(findings, trouble)
         settings = options.as_dict() | {"at": instant, "controls": controls, "optimum": optimum}
         summary = {
@@ -85,7 +87,7 @@ def validate(
             "provenance": provenance(study, bench.binding.site.engine, settings, [file.absolute()] if file else []),
             "seconds": clock.seconds(),
         }
-    return Result(summary, tables_of(findings), bench.script(findings.frozen) if dispatch and findings.frozen else None)
+    return Result(summary, tables_of(findings), bench.script(findings.frozen) if table and findings.frozen else None)
 
 
 def judge(bench: Bench, dispatch: Dispatch, controls: str, trip: bool = True) -> tuple[Findings, str | None]:
@@ -114,21 +116,20 @@ def verdict(findings: Findings, trouble: str | None) -> tuple[str, str | None]:
     return ("fail", "; ".join(reasons)) if reasons else ("pass", None)
 
 
-def _judge_script(bench: Bench, at: Any, file: Path | None, controls: str) -> tuple[Findings, str | None]:
-    """In an engine of its own, because a user's commands cannot be taken back."""
+def _judge_script(bench: Bench, file: Path | None, controls: str) -> tuple[Findings, str | None]:
     assert file is not None
-    with open_bench(bench.binding.study, at) as (own, _):
-        try:
-            frozen, warnings = replay_snippet(own, file)
-        except NotConverged:
-            return _unsolved(bench, controls, [])
-        step, trip_warnings = generator_trip(own, frozen)
-        live: Case | None = None
-        try:
-            live = own.release_controls(frozen)
-        except NotConverged as error:
-            warnings.append(f"With the controls live there is no solution: {error}.")
-    warnings += trip_warnings + _idle_controls(bench, controls)
+    idle = _idle_controls(bench, controls)
+    try:
+        frozen, warnings = replay_snippet(bench, file)
+    except NotConverged:
+        return _unsolved(bench, controls, [])
+    step, trip_warnings = generator_trip(bench, frozen)
+    live: Case | None = None
+    try:
+        live = bench.release_controls(frozen)
+    except NotConverged as error:
+        warnings.append(f"With the controls live there is no solution: {error}.")
+    warnings += [*trip_warnings, *idle, *bench.binding.site.engine.warnings]
     return Findings(bench, frozen, live, verdict_from=controls, generator_trip=step, warnings=warnings), None
 
 

@@ -8,7 +8,7 @@ BIG = DG | {"p_kw": [0, 6000], "q_kvar": [-300, 300]}
 
 # Each limit, and the share of it that OpenDSS shows in use.
 LIMITS = {
-    "phase voltage": ({"voltage": {"max_pu": 1.05}}, lambda plain: np.abs(plain.customer_pu()).max() / 1.05),
+    "phase voltage": ({"voltage": {"max_pu": 1.04}}, lambda plain: np.abs(plain.customer_pu()).max() / 1.04),
     "line voltage": ({"voltage": {"max_pu": 1.04, "measure": "line"}}, lambda plain: plain.line_pu().max() / 1.04),
     "normal rating": ({"thermal": {"elements": "line.*"}}, lambda plain: plain.amperes("line.tail").max() / 200),
     "emergency rating": (

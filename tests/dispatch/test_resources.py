@@ -83,6 +83,14 @@ def test_each_phase_has_an_equal_share_of_the_ranges(tmp_path):
     assert list(rows.p_kw) == pytest.approx([200 / 3] * 3, abs=1e-4)
 
 
+@pytest.mark.parametrize("kva", [200, 250])
+def test_rounding_curtails_nothing(tmp_path, kva):
+    commands = [f"New PVSystem.roof bus1=shop kv=0.48 kva={kva} pmpp=200"]
+    study = write_study(tmp_path, minimize="curtailment", commands=commands, pv=[{"name": "roof", "balanced": False}])
+    result = quick_run(study, gap_percent=1)
+    assert (result.status, result.summary["objective"]["validated"]) == ("optimal", pytest.approx(0, abs=1e-12))
+
+
 def test_the_feeders_own_pv_gives_what_the_sun_gives(tmp_path):
     study = write_study(tmp_path, minimize="curtailment", commands=[OWN_PV], pv=[{"name": "roof"}])
     result = quick_run(study)

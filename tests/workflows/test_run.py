@@ -35,6 +35,14 @@ def test_the_script_sets_the_taps_that_the_base_case_reached(tmp_path):
     assert list(result.controls.live[:3]) == [live.tap_steps(f"r{phase}") for phase in "abc"] != base_taps
 
 
+def test_the_script_stops_the_clock_of_a_time_mode(tmp_path):
+    shapes = ["New LoadShape.d npts=4 interval=6 mult=[0.3 0.6 1 0.8]", "BatchEdit Load..* daily=d"]
+    flexible = {"load": "mid", "max_reduction": 0.2}
+    study = write_study(tmp_path, commands=[*shapes, "Set Mode=Daily StepSize=6h Hour=6"], demand_response=[flexible])
+    result = quick_run(study)
+    assert voltage_table_error(result, Plain(study, result.script)) < 1e-8
+
+
 def test_a_bare_master_file_dispatches_what_the_feeder_has(tmp_path):
     master = write_study(tmp_path).feeder
     own = ["New Generator.mill bus1=mid kv=12.47 kw=100", *VOLT_VAR[:1], *CONTROLS]

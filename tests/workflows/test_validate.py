@@ -174,10 +174,12 @@ def test_the_step_when_the_generators_trip(tmp_path):
     assert judge(study, dg(900, 200)).summary["generator_trip"]["step_pu"] == pytest.approx(step.min(), abs=1e-8)
 
 
-def test_the_distance_from_the_optimum(tmp_path):
+@pytest.mark.parametrize("as_commands", [False, True])
+def test_the_distance_from_the_optimum(tmp_path, as_commands):
     study = write_study(tmp_path, generator=[DG])
+    (file := tmp_path / "vendor.dss").write_text(BY_HAND.format(100, 0))
     best_kw = Plain(study, quick_run(study).script).losses_kw()
-    summary = judge(study, dg(100), optimum=True, time_limit_s=0).summary
+    summary = judge(study, file if as_commands else dg(100), optimum=True, time_limit_s=0).summary
     given_kw = Plain(study, BY_HAND.format(100, 0)).losses_kw()
     assert summary["optimum"]["distance"] == pytest.approx(given_kw - best_kw, rel=1e-6)
     assert summary["objective"]["gap"] >= summary["optimum"]["distance"]

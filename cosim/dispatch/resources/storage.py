@@ -42,8 +42,8 @@ _SETTINGS = ("kw", "kwh", "charge_efficiency", "discharge_efficiency", "min_soc"
 def find(entry: study.Storage, site: Site, where: str) -> Iterator[Resource]:
     own = site.feeder.equipment.storage
     if entry.bus is not None:
-        kva = entry.kva or entry.kw or 0.0
-        fields = new_injector("storage", entry, site, own, where) | {"kva": kva, "q_kvar": (-kva, kva)}
+        fields, kva = new_injector("storage", entry, site, own, where), entry.kva or entry.kw or 0.0
+        fields |= {"kva": kva, "q_kvar": (-kva, kva)}
         fields["initial_soc"] = min(max(Battery.initial_soc, entry.min_soc or 0.0), entry.max_soc or 1.0)
         yield _battery(entry, site, fields, where)
         return
