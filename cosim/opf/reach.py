@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from cosim.arrays import Flags, Indices, Reals, Sparse
-from cosim.network.realform import factorise
+from cosim.network.realform import factorise, solve_columns
 from cosim.network.topology import Tree
 
 _LARGEST_DENSE = 1_000_000  # states times inputs
@@ -37,13 +37,15 @@ class Reach:
 
 def build_reach(jacobian: Sparse, outputs: Sparse, inputs: Sparse, state_bus: Indices, factors: Any = None) -> Reach:
     """Both `outputs` and `inputs` have a row for each, and a column for each state."""
-    if len(state_bus) * inputs.shape[0] > _LARGEST_DENSE:
+    size = len(state_bus) * inputs.shape[0]
+    if size > _LARGEST_DENSE:
         jacobian, outputs, inputs = jacobian.tocoo(), outputs.tocoo(), inputs.tocoo()
         area, boundary = divide(jacobian, sparse.vstack([outputs, inputs], format="coo"), state_bus, _AREA_STATES)
-        if 0 < boundary.mean() < 0.6:
+        # In a mesh so many states lie on boundaries that dividing pays only later.
+        if 0 < boundary.mean() < min(0.1 * size / _LARGEST_DENSE, 0.6):
             return _by_areas(jacobian, outputs, inputs, state_bus, area, boundary)
-    response = (factors or factorise(jacobian)).solve(inputs.toarray().T)
-    return Reach(np.abs(outputs.tocsr() @ response))
+    near = outputs.tocsr() @ solve_columns(factors or factorise(jacobian), inputs.T)
+    return Reach(np.abs(near, out=near))
 
 
 def divide(jacobian: Sparse, rows: Sparse, state_bus: Indices, area_states: int) -> tuple[Indices, Flags]:

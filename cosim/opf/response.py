@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from cosim.arrays import Complexes, Indices, Reals, Sparse
-from cosim.network.realform import factorise, solve_by_groups
+from cosim.network.realform import factorise, solve_by_groups, solve_columns
 from cosim.opf.reach import divide
 
 _LARGEST_DENSE = 1_000_000  # states times decisions
@@ -34,7 +34,7 @@ class Response:
         """jacobian^-1 @ drives."""
         states, decisions = drives.shape
         if decisions < _FEWEST_DECISIONS or states * decisions <= _LARGEST_DENSE:
-            return cls(np.ascontiguousarray(factors.solve(drives.toarray())))
+            return cls(solve_columns(factors, drives))
         return cls(*_by_areas(jacobian, drives, state_bus))
 
     def __add__(self, other: Self) -> Self:
@@ -66,12 +66,12 @@ class Response:
             return self._with(by_row[:, None] * self.by_cause)
         return self.through(sparse.diags_array(by_row, format="csr"))
 
-    def above(self, rows: Reals) -> Self:
+    def above(self, rows: Sparse) -> Self:
         """With more rows. The decisions must still be in their own units."""
         if self.causes is None:
-            return self._with(np.vstack([self.by_cause, rows]))
-        more = sparse.csr_array(rows)
-        more.resize(len(rows), len(self.causes))
+            return self._with(np.vstack([self.by_cause, rows.toarray()]))
+        more = rows.copy()
+        more.resize(rows.shape[0], len(self.causes))
         return self._with(sparse.vstack([self.by_cause, more], format="csr"))
 
     def beside(self, column: Reals) -> Self:
@@ -129,7 +129,7 @@ def _by_areas(jacobian: Sparse, drives: Sparse, state_bus: Indices) -> tuple[Spa
     following = solve_by_groups(inner_rows[:, inner], pushes, area[inner])
     felt = edge_rows[:, inner] @ following
     schur, driven = edge_rows[:, edge] + felt[:, decisions:], drives[edge] - felt[:, :decisions]
-    edges = factorise(schur).solve(driven.toarray()) if len(edge) else np.zeros((0, decisions))
+    edges = solve_columns(factorise(schur), driven) if len(edge) else np.zeros((0, decisions))
     own = sparse.eye_array(len(edge), decisions + len(edge), k=decisions, format="csr")
     by_cause = sparse.vstack([following, own], format="csr")[np.argsort(np.append(inner, edge))]
     return by_cause, np.vstack([np.eye(decisions), edges])
