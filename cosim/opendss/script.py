@@ -47,6 +47,7 @@ _DUPLICATE = 266
 _TIME_MODES = (1, 2, 6)  # daily, yearly and duty
 _LONG_RUN = 2_000_000  # nodes times steps: a few seconds
 _MOST_REMARKS = 10
+_INERT = _SKIPPED | {"", "new", "more", "m", "~", "edit", "redirect", "compile", "set", "clear", "var", "cd"}
 _EDITS = frozenset({"edit", "enable", "disable", "open", "close", "select"})
 _NEW_CIRCUIT = re.compile(r"""\w+\s+(?:object\s*=\s*)?["']?circuit\.""", re.IGNORECASE)
 _DEFINITION = re.compile(r"new\s+(?![\s=])|~\s", re.IGNORECASE)
@@ -81,6 +82,7 @@ class ScriptRunner:
         self._known = [executive.Command(k + 1).lower() for k in range(executive.NumCommands())]
         self._options = [executive.Option(k + 1).lower() for k in range(executive.NumOptions())]
         self._register = Register(dss)
+        self.has_late_elements = self._may_have_solved = False  # late: after the engine has listed its buses
         self._verbs: dict[str, str] = {}
         self._open: list[Path] = []
 
@@ -134,7 +136,7 @@ class ScriptRunner:
         try:
             if _DEFINITION.match(line):  # nearly every line of a large feeder
                 if line[0] != "~":
-                    self._register.before_new(line)
+                    self._define(line)
                 self._send(self._with_files(line))
             elif command := self._prepare(line):
                 self._send(command)
@@ -147,6 +149,10 @@ class ScriptRunner:
             if self._remarks < _MOST_REMARKS:
                 self._remarks += 1
                 self.warnings.append(f"{place}: {refusal}")
+
+    def _define(self, line: str) -> None:
+        self.has_late_elements |= self._may_have_solved
+        self._register.before_new(line)
 
     def _redefine(self, line: str, source: Path | str, number: int) -> None:
         """As EPRI's OpenDSS does after its warning: the second definition edits the first."""
@@ -183,8 +189,9 @@ class ScriptRunner:
         head = syntax.VERB.match(line)
         assert head
         verb, rest = "" if head[2] else self._verb(head[1]), line[head.end() :]
+        self._may_have_solved |= verb not in _INERT
         if verb == "new":
-            self._register.before_new(line)
+            self._define(line)
         elif verb not in ("", "more", "m", "~", "edit", "redirect"):
             self._register.restore()
         if verb in _SKIPPED:

@@ -5,6 +5,7 @@ from math import sqrt
 import numpy as np
 import pytest
 
+import cosim
 from cosim.network.measuring import differences_pu, measured_voltages
 from cosim.network.powerflow import solve_power_flow
 from cosim.opendss.engine import Engine
@@ -162,3 +163,10 @@ def test_the_model_error_leaves_out_only_the_common_shift_of_an_ungrounded_syste
 @pytest.mark.parametrize("seed", range(12))
 def test_random_feeders(seed, tmp_path):
     assert faults(seed, tmp_path) == []
+
+
+@pytest.mark.parametrize(("case", "name"), [("pv_volt_var", "invcontrol.voltvar"), ("load_wye_on_delta", "load.power")])
+def test_an_approximation_withdraws_the_bound(cases, case, name):
+    summary = cosim.run(cases / f"{case}.dss").summary
+    assert (summary["status"], summary["objective"]["lower_bound"]) == ("feasible", None)
+    assert [text.split()[0] for text in summary["not_modelled"]] == [name]
