@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.arrays import Flags
-from cosim.convex.certificate import certify
+from cosim.convex.certificate import Certificate, certify
 from cosim.convex.program import Solver
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.topology import bus_edges
@@ -17,7 +17,7 @@ from cosim.opf.boxes import EmptyBoxError
 from cosim.opf.discrete import best_dispatch, rounded
 from cosim.opf.memory import Memory
 from cosim.opf.model import Model
-from cosim.opf.outcome import Conflict, Effort, Outcome
+from cosim.opf.outcome import Conflict, Effort, Outcome, gap_percent
 from cosim.opf.problem import Problem
 from cosim.opf.propagation import NoBoxesError, propagate
 from cosim.opf.refinement import TOLERANCE, Refined
@@ -27,6 +27,7 @@ from cosim.opf.tearing import Atoms
 
 log = logging.getLogger("cosim")
 
+_NOISE_PERCENT = 0.01  # how far a dispatch that uses the limits' tolerance may pass the bound
 _TOO_WIDE = (
     "the setpoints' ranges turn the voltages by more than the proof allows for. Narrow the ranges that are far wider"
     " than the feeder could carry"
@@ -70,7 +71,7 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         memory = replace(memory, solution=first, relaxed_x=relaxed.x if relaxed else None)
     with _timed(seconds, "tightening"):
         search = Search(
-            relaxation, certificate, best, replace(effort, time_limit_s=0) if _doubt(relaxation, best) else effort
+            relaxation, certificate, best, replace(effort, time_limit_s=0) if _doubt(relaxation, certificate, best, effort) else effort
         )
         search.run()
         if effort.resolve and search.tightest is not relaxation.enclosure and np.isfinite(search.lower_bound):
@@ -78,7 +79,7 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
             last = solver(tightened.program, None)
             relaxed = None if last.infeasible else tightened.point(last.z)
 
-    doubt = _doubt(relaxation, search.best)
+    doubt = _doubt(relaxation, certificate, search.best, effort)
     outcome = _outcome(model, search.best, None if doubt else search.lower_bound, seconds)
     return replace(
         outcome,
@@ -92,11 +93,16 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
     )
 
 
-def _doubt(relaxation: Relaxation, best: Refined | None) -> str | None:
+def _doubt(relaxation: Relaxation, certificate: Certificate, best: Refined | None, effort: Effort) -> str | None:
     """Why the relaxation proves nothing."""
     if not relaxation.convex:
         return "an element has negative resistance, so the losses are not convex"
-    return _TOO_WIDE if best and best.feasible and not relaxation.enclosure.holds(best.point) else None
+    if not (best and best.feasible):
+        return None
+    if not relaxation.enclosure.holds(best.point):
+        return _TOO_WIDE
+    beaten = gap_percent(best.point.objective, certificate.bound, effort.base_objective) < -_NOISE_PERCENT
+    return "the bound lies above a dispatch that meets the limits, so rounding has spoilt it" if beaten else None
 
 
 def _recall(warm: object, problem: Problem, atoms: Atoms) -> Memory:
