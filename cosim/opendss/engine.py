@@ -169,7 +169,7 @@ class Engine:
             self.run(f"Set Mode=Snapshot MaxIterations={MOST_ITERATIONS} MaxControlIter={MOST_ITERATIONS}")
         self.run(f"Set Tolerance={TOLERANCE}")
         self._scripts.is_strict = True
-        for k, command in enumerate(commands):
+        for k, command in enumerate(commands, 1):
             self._scripts.run_text(command, f"commands[{k}], run after {self.path.name}")
         if not self.dss.Basic.NumCircuits():
             raise InputError(f"{self.path}: the study's commands leave no circuit. Remove the `Clear` from them.")

@@ -80,18 +80,19 @@ class Network:
     def admittance(self, buses: Buses = None) -> "pd.DataFrame":
         """Y in siemens: all of it, or the rows and columns of some buses, given by names or globs."""
         rows = self._rows(buses)
-        return self._square(np.asarray(self.sparse_admittance[rows][:, rows].toarray(), complex), rows)
+        return self._square(self.sparse_admittance[rows][:, rows].toarray(), rows)
 
     def impedance(self, buses: Buses = None) -> "pd.DataFrame":
         """Z, the inverse of Y, in ohms: all of it, or the rows and columns of some buses."""
         rows, factors = self._rows(buses), factorise(self._feeder.grid.nodal_admittance)
-        z_pu = np.zeros((len(rows), len(rows)), complex)
+        matrix = np.zeros((len(rows), len(rows)), complex)
         for start in range(0, len(rows), _COLUMNS_AT_ONCE):
             columns = rows[start : start + _COLUMNS_AT_ONCE]
             unit = np.zeros((len(self._base_kv), len(columns)), complex)
             unit[columns, np.arange(len(columns))] = 1
-            z_pu[:, start : start + len(columns)] = factors.solve(unit)[rows]
-        return self._square(1e3 * z_pu * np.outer(self._base_kv[rows], self._base_kv[rows]), rows)
+            matrix[:, start : start + len(columns)] = factors.solve(unit)[rows]
+        matrix *= 1e3 * np.outer(self._base_kv[rows], self._base_kv[rows])
+        return self._square(matrix, rows)
 
     def power_flow(
         self, injections_kva: Mapping[tuple[str, str], complex] | None = None, *, load_scale: float = 1.0

@@ -147,7 +147,9 @@ def test_a_missing_feeder_and_a_folder(write, trunk, tmp_path):
 @pytest.mark.parametrize("line", ["Edit Load.twon kw=1", "Load.twon.kw=1", "Disable load.twon", "Open Load.twon 1"])
 def test_an_edit_of_nothing_is_a_warning_in_the_feeder_and_an_error_in_the_study(write, trunk, line):
     assert "Did you mean load.town?" in read(write("a.dss", trunk + line)).warnings[0]
-    assert "Did you mean load.town?" in refusal(write("b.dss", trunk), [line])
+    message = refusal(write("b.dss", trunk), [line])
+    assert message.startswith("commands[1]")
+    assert "Did you mean load.town?" in message
 
 
 @pytest.mark.parametrize("others", [0, 300])
