@@ -18,6 +18,7 @@ from cosim.cli.main import parse
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r'^(<!-- not run -->\n)?```(\w*)(?: title="(.+)")?\n((?:.*\n)*?)```$', re.M)
+LINK = re.compile(r'(?:\]\(|src=")(?!\w+:)([^)"#]*)(?:#([^)]+))?[)"]')
 
 pytestmark = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -49,7 +50,7 @@ def test_the_examples_run(page, cli):
 
 
 def test_the_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)(?:#([^)]+))?\)", BLOCK.sub("", page.read_text("utf-8"))):
+    for file, anchor in LINK.findall(BLOCK.sub("", page.read_text("utf-8"))):
         target = page.parent / file if file else page
         assert target.exists(), file
         if anchor:
