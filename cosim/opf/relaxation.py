@@ -126,7 +126,7 @@ class _Writer:
             self.variable_atom,
             self.unit,
             np.where(position < len(self.v.offset), _VOLTAGE_ACCURACY_PU / self.unit, np.inf),
-            1e-5 * max(abs(constant + squares.offset @ squares.offset / 2), 1e-9),
+            1e-5 * max(abs(constant + squares.offset @ squares.offset / 2), np.abs(linear).max(initial=0) / 100, 1e-9),
             _labels(
                 [self.free, limits.half_labels, residue_rows], [np.flatnonzero(self.enveloped), limits.cone_labels]
             ),

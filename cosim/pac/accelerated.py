@@ -28,7 +28,8 @@ OVER_RELAXATION = 1.5
 SETTLING_ITERATIONS = 2  # after news of a restart has reached every atom
 MOST_STRETCHES = 3  # of that many iterations, between two restarts
 HELD_RESIDUAL = 4.0  # a smaller residual lowers the smoothing, and a larger one raises it
-SOLVED_RESIDUAL = 3.0
+BROKEN_RESIDUAL = 1e6
+LEAST_GAP = 0.01  # of the objective's accuracy: with less smoothing, rounding steers whatever the objective leaves free
 MARGIN = 0.01  # times the smoothing, by which each inequality gives way, so that the smoothed sets have an inside
 RAY = 1e3  # times what the objective can change by: a priced violation beyond this marks an infeasible program
 AGREEMENT = 1e-3  # between copies, in variables that range from -1 to 1
@@ -41,6 +42,7 @@ class _Check:
 
     residual: float
     movement: float  # since the last restart, over the accuracy that is asked for
+    outside: float  # how far a slack or a multiplier is from its set
     violation: float  # of the inequalities, priced by their multipliers
 
 
@@ -54,7 +56,7 @@ class _Iteration:
         slopes = np.abs(atoms.gradient)
         self.scale = max(float(exchange.largest(np.array([slopes.max(initial=0)]))[0]), atoms.objective_accuracy)
         own = np.array([len(self.offset) - 2 * atoms.sets.cone_count, slopes.sum() / self.scale])
-        self.pairs, self.objective_range = exchange.total(own) + [0, 1]
+        self.pairs, self.objective_range = np.maximum(exchange.total(own), 1)
         self.rows = self.faces @ atoms.set_rows.matrix
         self.proximal = Proximal(atoms, self.rows, self.scale)
         self.borders = Borders(atoms.ends, exchange)
@@ -93,15 +95,16 @@ class _Iteration:
             for _ in range(int(min(self.lag + SETTLING_ITERATIONS, most_iterations - len(self.record)))):
                 self.advance()
             check = self._check(before)
-            if not check.residual > HELD_RESIDUAL / 2:
+            if not (check.residual > HELD_RESIDUAL / 2 or (self.gap <= 1 and check.outside > 0)):
                 break
         return check
 
     def _check(self, before: Reals) -> _Check:
-        moved = np.abs(self.proximal.a - before) / self.atoms.accuracy
-        largest = self.exchange.largest(np.array([np.abs(self.residual).max(initial=0), moved.max(initial=0)]))
+        moved = (self.proximal.a - before) / self.atoms.accuracy
+        outside = np.minimum(self.metric.outside(self.slacks), self.metric.outside(self.multipliers))
+        own = [np.abs(each).max(initial=0) for each in (self.residual, moved, outside)]
         violation = self.exchange.total(np.array([-self.smoothing * (self.multipliers @ self.slacks)]))
-        return _Check(float(largest[0]), float(largest[1]), float(violation[0]))
+        return _Check(*self.exchange.largest(np.array(own)).tolist(), *violation.tolist())
 
     def copies_agree(self) -> bool:
         values = self.proximal.end_values
@@ -129,7 +132,7 @@ class _Iteration:
         self.record.add(sums[0] + self.atoms.constant, *np.sqrt(sums[1:]))
 
 
-@np.errstate(all="ignore")  # a breakdown shows as a residual that is not finite, and ends the solve as unconverged
+@np.errstate(all="ignore")  # a breakdown shows as a residual that is huge or NaN, and ends the solve as unconverged
 def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: object) -> Ending:
     run, labels = _Iteration(atoms, exchange, options), atoms.sets.slack_labels(atoms.set_labels)
     smoothing = memory.smoothing if isinstance(memory, Memory) else FIRST_SMOOTHING
@@ -143,18 +146,19 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
         restarts += 1
         run.restart(metric, smoothing)
         check = run.settle(a, most)
-        if not math.isfinite(check.residual + check.movement + check.violation):
+        if not (check.residual < BROKEN_RESIDUAL and math.isfinite(check.movement + check.violation)):
             break
         a, multipliers = run.proximal.a, run.prices
         # The variables move with the smoothing or its root, so its last fall shows how far they have yet to go.
-        solved = run.gap <= 1 and check.residual <= SOLVED_RESIDUAL and check.movement <= lowered / 2
+        solved = run.gap <= 1 and check.outside == 0 and check.movement <= lowered / 2
         converged = solved and run.age >= run.lag and run.copies_agree()
         infeasible = bool(check.violation > RAY * run.objective_range)
-        metric = metric.balanced((run.sums - run.u) / 2)
+        metric = metric.balanced(run.u)
         if run.gap >= WARM_GAP or restarts == 1:
             kept = Memory(labels, metric, smoothing)
         change = min(max((check.residual / HELD_RESIDUAL) ** 1.5, 0.03), 10)
-        smoothing, lowered = smoothing * change, 1 - change
+        lowered = 1 - change if change * run.gap > LEAST_GAP else 1
+        smoothing *= max(change, LEAST_GAP / run.gap)
     counts = exchange.final_counts() | {"restarts": restarts}
     set_duals = -(run.faces.T @ multipliers)
     return Ending(a, set_duals, converged, infeasible, run.record.history(), counts, kept if converged else None)

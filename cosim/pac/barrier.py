@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from cosim.arrays import Reals, Sparse
 
 _MIRROR = np.diag([1.0, -1.0, -1.0])
-_LARGEST_CHANGE = 100.0  # of a root, at one restart
+_LARGEST_CHANGE = 100.0  # about the factor by which a root can change at one restart
 _CONE_DAMPING = 0.6  # a full change overshoots along the cone's rim, and the next overshoots back by more
 
 
@@ -56,21 +56,22 @@ class Metric:
         return total
 
     def outside(self, slacks: Reals) -> Reals:
-        """How far each of these slacks, in its own unit, is from its set."""
+        """How far each of these slacks or multipliers is from its set."""
         cones = slacks[len(self.halves) :].reshape(-1, 3)
         return np.minimum(np.append(slacks[: len(self.halves)], cones[:, 0] - np.hypot(cones[:, 1], cones[:, 2])), 0)
 
-    def balanced(self, multipliers: Reals) -> "Metric":
-        """Toward the metric in which these multipliers and their slacks are both 1, so that u = 0."""
-        cones, y = self.cones, multipliers[len(self.halves) :].reshape(-1, 3)
+    def balanced(self, u: Reals) -> "Metric":
+        """Toward the metric in which each multiplier and its slack are both 1, so that u = 0."""
+        count, cones = len(self.halves), self.cones
         if len(cones):
-            radius = np.maximum(np.hypot(y[:, 1], y[:, 2]), 1e-300)
-            high, low = _bounded(y[:, 0] + radius) ** _CONE_DAMPING, _bounded(y[:, 0] - radius) ** _CONE_DAMPING
-            size = np.sqrt(high * low)
-            root = np.column_stack([(high + low) / 2 + size, y[:, 1:] * ((high - low) / (2 * radius))[:, None]])
-            cones = (root[:, :, None] * root[:, None, :] / root[:, :1, None] - size[:, None, None] * _MIRROR) @ cones
-        return Metric(self.halves * _bounded(multipliers[: len(self.halves)]), cones)
+            points = u[count:].reshape(-1, 3)
+            radius = np.maximum(np.hypot(points[:, 1], points[:, 2]), 1e-300)
+            high, low = (_multiplier(points[:, 0] + side * radius) ** (_CONE_DAMPING / 2) for side in (1, -1))
+            root = np.column_stack([high + low, points[:, 1:] / radius[:, None] * (high - low)[:, None]])
+            cones = (root[:, :, None] * root[:, None, :] / 2 - (high * low)[:, None, None] * _MIRROR) @ cones
+        return Metric(self.halves * _multiplier(u[:count]), cones)
 
 
-def _bounded(change: Reals) -> Reals:
-    return np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+def _multiplier(u: Reals) -> Reals:
+    u = np.clip(u, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+    return np.asarray((np.sqrt(u * u + 4) - u) / 2)

@@ -18,15 +18,15 @@ class Proximal:
     the variables and the equalities' multipliers, kept in the order in which they are eliminated.
     """
 
-    def __init__(self, atoms: Atoms, rows: Sparse, scale: float, order: Indices | None = None) -> None:
+    def __init__(self, atoms: Atoms, rows: Sparse, scale: float) -> None:
         size, equalities, squares = len(atoms.linear), atoms.equalities, atoms.squares.matrix
         held = sp.diags_array(np.bincount(atoms.ends.variable, minlength=size).astype(float))
         curvature, ties = (squares.T @ squares / scale + held).tocoo(), equalities.matrix.tocoo()
         row = np.concatenate([curvature.row, size + ties.row, ties.col])
         column = np.concatenate([curvature.col, ties.col, size + ties.row])
         partner = _partners(atoms)
-        self.order = _ordering(row, column, rows, partner) if order is None else order
-        place = np.argsort(self.order)
+        self._order = _ordering(row, column, rows, partner)
+        place = np.argsort(self._order)
         equation, total = place[partner], len(place)
         self._system = sp.csc_array(
             (np.concatenate([curvature.data, ties.data, ties.data]), (equation[row], place[column])), (total, total)
@@ -34,7 +34,7 @@ class Proximal:
         self._right = np.empty(total)
         self._right[equation] = -np.append(atoms.gradient / scale, equalities.offset)
         self._rows = sp.csr_array((rows.data, place[rows.indices], rows.indptr), (rows.shape[0], total))
-        self._equation = equation[self.order]
+        self._equation = equation[self._order]
         self._variables, self._ends = place[:size], place[atoms.ends.variable]
         self._end_equations = equation[atoms.ends.variable]
         self._unknowns = np.zeros(total)
@@ -55,7 +55,7 @@ class Proximal:
 
     def _lay_out_responses(self, atoms: Atoms) -> None:
         """All atoms share the same few right-hand sides: the k-th pulls on the k-th end of each."""
-        atom = np.append(atoms.variable_atom, atoms.equalities.atom)[self.order]
+        atom = np.append(atoms.variable_atom, atoms.equalities.atom)[self._order]
         first, stop = np.searchsorted(atoms.ends.atom, atom), np.searchsorted(atoms.ends.atom, atom, "right")
         self._slot = np.arange(len(atoms.ends)) - first[self._ends]
         self._filled = np.arange(self._slot.max(initial=-1) + 1) < (stop - first)[:, None]
