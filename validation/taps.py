@@ -16,8 +16,10 @@ import opendssdirect
 
 import cosim
 from cosim.study.schema import with_changes
+from validation.benchmark.tables import rewrite
 
 ALLOWED_PERCENT = 0.1
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "resources.md"
 
 
 class Best(NamedTuple):
@@ -55,61 +57,59 @@ def exhaustive_search(master: Path, positions: Sequence[int] = range(-16, 17)) -
     return best._replace(tried=tried)
 
 
-def _row(*cells: Any) -> None:
-    print("|", " | ".join(f"{cell:.6g}" if isinstance(cell, float) else str(cell or "") for cell in cells), "|")
+Rows = list[Sequence[Any]]
 
 
-def _header(*names: str) -> None:
-    _row(*names)
-    print("|" + "---|" * len(names))
-
-
-def _gap(result: cosim.Result) -> str:
-    percent = result.summary["objective"]["gap_percent"]
-    return "" if percent is None else f"{percent:.2g}"
-
-
-def exhaustive(files: list[Path], options: dict[str, Any]) -> bool:
+def exhaustive(files: list[Path], options: dict[str, Any]) -> tuple[Rows, bool]:
     master = files[0] if files else cosim.load_study("ieee13").feeder
-    best, result = exhaustive_search(master), cosim.run(master, **options | {"gap_percent": ALLOWED_PERCENT})
+    best, result = exhaustive_search(master), cosim.run(master, **options, gap_percent=ALLOWED_PERCENT)
     objective, chosen = result.summary["objective"], result.controls.groupby("kind").frozen.agg(tuple)
-    _header("", "losses, kW", "taps", "banks")
-    _row(f"the best of {best.tried:,} positions in OpenDSS", *best[:3])
-    _row("cosim", objective["validated"], *(tuple(map(int, chosen[kind])) for kind in ("tap", "bank")))
-    _row("cosim's lower bound", objective["lower_bound"], "", "")
+    rows: Rows = [
+        ("", "losses, kW", "taps", "banks in service"),
+        (f"the best of all {best.tried:,} positions, solved in OpenDSS", *best[:3]),
+        ("cosim", objective["validated"], chosen["tap"], chosen["bank"]),
+        ("cosim's lower bound, with `--gap 0.1`", objective["lower_bound"], "", ""),
+    ]
     least_kw = best.losses_kw * (1 + 1e-7)
-    return bool(
-        objective["lower_bound"] <= least_kw and objective["validated"] <= least_kw * (1 + ALLOWED_PERCENT / 100)
-    )
+    return rows, objective["lower_bound"] <= least_kw >= objective["validated"] / (1 + ALLOWED_PERCENT / 100)
 
 
-def free(files: list[Path], options: dict[str, Any]) -> bool:
-    _header("study", "taps frozen", "taps free", "gap, %")
+def free(files: list[Path], options: dict[str, Any]) -> tuple[Rows, bool]:
+    rows: Rows = [("study", "taps frozen", "taps free", "proven gap with taps free")]
     never_worse = True
     for study in map(cosim.load_study, files):
         frozen = cosim.run(study, **options | {"time_limit_s": 0}).summary["objective"]["validated"]
         freed = cosim.run(with_changes(study, regulator=[{"name": "*"}]), **options)
-        _row(study.name, frozen, freed.summary["objective"]["validated"], _gap(freed))
+        rows.append((study.name, frozen, freed.summary["objective"]["validated"], _gap(freed)))
         never_worse &= freed.ok and freed.summary["objective"]["validated"] <= frozen + 1e-7 * abs(frozen)
-    return never_worse
+    return rows, never_worse
 
 
-def bare(files: list[Path], options: dict[str, Any]) -> bool:
-    _header("master file", "base case, kW", "limits it breaks", "status", "validated, kW", "gap, %")
+def bare(files: list[Path], options: dict[str, Any]) -> tuple[Rows, bool]:
+    rows: Rows = [("master file", "base case, kW", "limits it breaks", "status", "validated, kW", "proven gap")]
     never_worse = True
     for master in files:
-        result = cosim.run(master, **options)
+        result, name = cosim.run(master, **options), f"{master.parent.name}/{master.name}"
         base, found = result.summary["cases"]["base"], result.summary["objective"]["validated"]
-        _row(
-            f"{master.parent.name}/{master.name}",
-            base["objective"],
-            base["violations"],
-            result.status,
-            found,
-            _gap(result),
-        )
+        rows.append((name, base["objective"], base["violations"], result.status, found, _gap(result)))
         never_worse &= base["violations"] > 0 or (result.ok and found <= base["objective"] * (1 + 1e-7))
-    return never_worse
+    return rows, never_worse
+
+
+def _gap(result: cosim.Result) -> str | None:
+    percent = result.summary["objective"]["gap_percent"]
+    return None if percent is None else f"{percent:.2f} %"
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(_cell, value))
+    return "none" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _markdown(rows: Rows) -> str:
+    header, *body = (f"| {' | '.join(map(_cell, row))} |" for row in rows)
+    return "\n".join([header, "|" + "---|" * len(rows[0]), *body])
 
 
 def main() -> int:
@@ -117,10 +117,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("check", choices=checks)
     parser.add_argument("files", nargs="*", type=lambda name: Path(name).resolve())
-    parser.add_argument("--solver", default="pac")
     parser.add_argument("--time-limit", type=float, default=60.0, metavar="SECONDS")
+    parser.add_argument("--write", action="store_true", help="put the table of exhaustive or free in the manual")
     given = parser.parse_intermixed_args()
-    return int(not checks[given.check](given.files, {"solver": given.solver, "time_limit_s": given.time_limit}))
+    rows, holds = checks[given.check](given.files, {"time_limit_s": given.time_limit})
+    print(_markdown(rows))
+    if given.write and given.check != "bare":
+        rewrite(PAGE, given.check, _markdown(rows))
+    return int(not holds)
 
 
 if __name__ == "__main__":
