@@ -106,6 +106,7 @@ class _Writer:
         residues, residue_rows = self._residues()
         residue_atom = self.term_atom[residue_rows // 2]
         squares, linear, constant = self._objective()
+        at_middle = constant + float(squares.offset @ squares.offset) / 2
         interval_counts = len(limits.half_atom), len(residue_atom)
         position = np.arange(len(self.unit))
         bound = np.where(position < len(self.states.offset), np.inf, 1.0)
@@ -126,7 +127,7 @@ class _Writer:
             self.variable_atom,
             self.unit,
             np.where(position < len(self.v.offset), _VOLTAGE_ACCURACY_PU / self.unit, np.inf),
-            1e-5 * max(abs(constant + squares.offset @ squares.offset / 2), np.abs(linear).max(initial=0) / 100, 1e-9),
+            1e-5 * max(abs(at_middle), float(np.abs(linear).max(initial=0)) / 100, 1e-9),
             _labels(
                 [self.free, limits.half_labels, residue_rows], [np.flatnonzero(self.enveloped), limits.cone_labels]
             ),
@@ -201,7 +202,7 @@ class _Writer:
         by_x = self.model.gain_parts[0].T @ linear.chords[0].share
         # Where the products share the law's slack, the law's own remainder is not a variable: take its worst end.
         exact, law = self.enveloped[:, PRODUCT_PART == 0].all(axis=1), self.enclosure.remainder.law
-        by_slack = split(exact + 0j)
+        by_slack = split(np.asarray(exact, complex))
         worst = (law.low if sign > 0 else law.high)[~exact, 0].sum()
         pieces = (self.du, split(by_phasor)), (self.dx, by_x), (self.slacks, by_slack)
         slope = np.sum([form.matrix.T @ weight for form, weight in pieces], axis=0)

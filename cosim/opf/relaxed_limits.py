@@ -95,5 +95,5 @@ def _products(enclosure: Enclosure, middle: Complexes) -> tuple[Indices, Indices
     a, b = middle[terms.first], middle[terms.second]
     da, db = boxes.phasor.radius[terms.first], boxes.phasor.radius[terms.second]
     worst = np.abs(gain.real) * (da * db).sum(axis=1) + np.abs(gain.imag) * (da * db[:, ::-1]).sum(axis=1)
-    level = -np.bincount(terms.row, (gain * a * b.conj()).real + worst, len(limits))
+    level = -np.bincount(terms.row, (gain * a * b.conj()).real + worst, len(limits)).astype(float)
     return np.tile(terms.row, 2), np.append(terms.first, terms.second), np.append(gain.conj() * b, gain * a), level

@@ -57,7 +57,7 @@ def _halves(model: Model, nodes: Indices) -> Flags:
     marks = np.random.default_rng(0).integers(1, 2**30, closing.sum())
     loops = np.bincount(np.append(first[closing], second[closing]), np.append(marks, -marks), len(nodes))
     below, heads = tree.totals(nodes.astype(float)), tree.parent == NO_PARENT
-    heads[np.argmax(np.where(heads | (tree.totals(loops) != 0), 0, below * (nodes.sum() - below)))] = True
+    heads[np.argmax(np.where(heads | (tree.totals(loops.astype(float)) != 0), 0, below * (nodes.sum() - below)))] = True
     return np.asarray(heads)
 
 

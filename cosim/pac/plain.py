@@ -32,7 +32,9 @@ class _Equalities:
         )
         self._offset = np.concatenate([atoms.equalities.offset, atoms.set_rows.offset])
         self._size = rows.shape[1]
-        self._factors = splu(sp.block_array([[sp.eye_array(self._size), rows.T], [rows, None]], format="csc"))
+        # An ungrounded winding's rows are all but dependent. Rounding would give them a weight above 1; this, below.
+        slack = -1e-10 * sp.eye_array(rows.shape[0])
+        self._factors = splu(sp.block_array([[sp.eye_array(self._size), rows.T], [rows, slack]], format="csc"))
 
     def __call__(self, a: Reals) -> Reals:
         return np.asarray(a - self._factors.solve(np.concatenate([a, -self._offset]))[: self._size])
@@ -83,7 +85,7 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
         step = max(primal_step + gamma * (feasibility + coordination), 0.0)  # the W-norm of (34), squared
         record.add(objective + atoms.constant, feasibility**0.5, coordination**0.5, step**0.5)
         if len(record) % CHECK_EVERY == 0:
-            error = mu @ off + nu @ apart, np.abs(moved).sum() / rho
+            error = float(mu @ off + nu @ apart), float(np.abs(moved).sum() / rho)
             converged = stop(exchange, a[:size], objective + atoms.constant, *error)
     set_duals = (aim[size:] - a[size:]) / rho
     return Ending(a[:size], set_duals, converged, False, record.history(), exchange.final_counts())

@@ -10,7 +10,8 @@ import cosim
 from cosim.convex.central import solve_central
 from cosim.opf.optimise import first_relaxation
 from cosim.pac.atoms import atomise
-from cosim.pac.solver import Pac
+from cosim.pac.options import PacOptions
+from cosim.pac.solver import Pac, PlainPac
 from cosim.workflows.opening import load_problem
 
 
@@ -43,6 +44,14 @@ def test_the_papers_studies(study, atoms):
 )
 def test_public_studies(studies, name, atoms, most_iterations):
     assert_matches_central(studies / f"{name}.toml", atoms, most_iterations)
+
+
+@pytest.mark.parametrize(("name", "atoms"), [("ieee13_paper", "bus"), ("ieee123_losses", "auto")])
+def test_the_step_of_plain_pac_never_grows(studies, name, atoms):
+    """IEEE 123 has an ungrounded winding, whose equations are all but dependent."""
+    program = first_relaxation(problem(studies / f"{name}.toml"), atoms).program
+    steps = PlainPac(PacOptions(max_iterations=300))(program).history["step"]
+    assert np.all(np.diff(steps[1:]) < 0)
 
 
 def test_every_split_into_atoms_states_the_same_relaxation():

@@ -46,6 +46,16 @@ def test_the_objectives_unit_changes_nothing(factor):
     assert other.z == pytest.approx(one.z, abs=1e-6)
 
 
+@pytest.mark.parametrize("priced", [0, 1])
+def test_an_objective_that_leaves_variables_free(priced):
+    program = ladder(quadratic=False)
+    linear = priced * program.linear * (program.variable_atom == 3)
+    flat = replace(program, linear=linear, accuracy=program.accuracy / 100, objective_accuracy=1e-5)
+    solution, best = Pac()(flat), flat.objective(solve_interior(flat).z)
+    assert solution.converged
+    assert [flat.objective(solution.z), lower_bound(flat, solution)] == pytest.approx([best, best], abs=1e-5)
+
+
 def test_a_set_with_no_inside():
     program = ladder()
     level = solve_interior(program).z[7] - 0.1
