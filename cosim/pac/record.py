@@ -1,5 +1,7 @@
 """What a solve leaves behind: its history, and the atoms' last values."""
 
+import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -12,12 +14,16 @@ from cosim.pac.exchange import Exchange
 from cosim.pac.options import Iteration, PacOptions
 
 HISTORY = ("objective", "feasibility", "coordination", "step")
+_PROGRESS_EVERY_S = 5.0
+
+_log = logging.getLogger("cosim")
 
 
 class Record:
     def __init__(self, exchange: Exchange, options: PacOptions) -> None:
         self._exchange, self._callback = exchange, options.callback
         self._rows: list[tuple[float, float, float, float]] = []
+        self._logged_s = time.monotonic()
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -25,6 +31,9 @@ class Record:
     def add(self, objective: float, feasibility: float, coordination: float, step: float) -> None:
         row = (float(objective), float(feasibility), float(coordination), float(step))
         self._rows.append(row)
+        if time.monotonic() > self._logged_s + _PROGRESS_EVERY_S:
+            self._logged_s = time.monotonic()
+            _log.info("PAC: iteration %d, objective %.6g, copies %.1g apart", len(self), objective, coordination)
         if self._callback is not None:
             counts = self._exchange.counts
             self._callback(Iteration(len(self), *row, counts["messages"], counts["bytes"]))
