@@ -12,8 +12,7 @@ from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
 from cosim.opf.intervals import Interval
 from cosim.opf.model import Model
-from cosim.opf.refinement import Refined, admissible, refine, unpriced
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.refinement import Local, Refined, admissible, refine, subproblem_at, unpriced
 from cosim.opf.subproblem import Prices, Subproblem
 
 _MOST_CANDIDATES = 8
@@ -67,7 +66,7 @@ def find_dispatch(model: Model, x: Reals, prices: Prices | None = None) -> Refin
     discrete, tried = list(decisions.levels), {}
     for _ in range(_MOST_CANDIDATES if current.feasible else 2):
         with suppress(PowerFlowError):
-            x = rounded(model, _best_on_levels(Subproblem(Sensitivity(model, current.point), current.prices), box))
+            x = rounded(model, _best_on_levels(subproblem_at(model, current), box))
         if x[discrete].tobytes() in tried or not (candidate := with_levels_held(model, x, current)):
             break
         tried[x[discrete].tobytes()] = current = candidate
@@ -86,7 +85,7 @@ def with_levels_held(model: Model, x: Reals, near: Refined | None = None) -> Ref
         return None
 
 
-def _best_on_levels(local: Subproblem, box: Interval) -> Reals:
+def _best_on_levels(local: Local, box: Interval) -> Reals:
     """Least predicted objective; where no levels meet the linearised limits, least violation."""
     for solve, cost, tolerance, share in (
         (local.best, "change", 1e-5 * local.size, 1.0),
@@ -94,7 +93,9 @@ def _best_on_levels(local: Subproblem, box: Interval) -> Reals:
     ):
         best, least = None, np.inf
         waiting, ticket, diving = [(-np.inf, 0, box)], itertools.count(1), None
-        for _ in range(_MOST_NODES):
+        for visited in range(_MOST_NODES):
+            if best is not None and visited > len(local.slopes.model.levels) and not isinstance(local, Subproblem):
+                break  # each sparse solve is dear
             if diving is None and (not waiting or waiting[0][0] > least - tolerance):
                 break
             node, diving = diving or heapq.heappop(waiting)[2], None

@@ -13,9 +13,8 @@ from cosim.arrays import Complexes, Reals, Sparse
 from cosim.opf.intervals import Interval
 from cosim.opf.model import Model, build_model
 from cosim.opf.problem import Problem
-from cosim.opf.refinement import TOLERANCE, Refined, admissible, refine, unpriced
+from cosim.opf.refinement import TOLERANCE, Refined, admissible, refine, subproblem_at, unpriced
 from cosim.opf.sensitivity import Sensitivity
-from cosim.opf.subproblem import Subproblem
 
 _NEWTON_STEPS = 3
 
@@ -61,7 +60,7 @@ def _with_multipliers(model: Model, x: Reals) -> Refined:
     if not (box.high > box.low).any():
         return current
     for _ in range(_NEWTON_STEPS):
-        move = Subproblem(Sensitivity(model, current.point), current.prices).best(box)
+        move = subproblem_at(model, current).best(box)
         if move is None:
             break
         point = model.evaluate(admissible(model, move.x, box), current.point.v_pu)

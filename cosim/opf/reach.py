@@ -165,20 +165,21 @@ def _representatives(rows: Reals) -> tuple[Reals, Reals]:
     if not rows.any():
         return np.zeros((count, 0)), rows[:0]
     norms = np.linalg.norm(rows, axis=1)
-    inflation, weights, chosen = _spanned(rows, norms, rows)
+    inflation, weights, chosen = _spanned(rows, norms, np.ones(count))
     if inflation < _INFLATION_WORTH_A_RETRY:
         return weights, chosen
-    # The longest rows make a poor basis where most are unlike them, as in a mesh. Then prefer the commonest directions.
+    # The longest rows make a poor basis where most are unlike them, as in a mesh. Then prefer the commonest directions,
+    # but for rows that are far longer: a current through a stiff element must not be split into two voltages.
     units = rows / np.maximum(norms, 1e-300)[:, None]
     likeness = np.square(np.square(np.square(units @ units[:: count // 200 + 1].T))).sum(axis=1)
-    other = _spanned(rows, norms, units * np.sqrt(likeness + 1e-3)[:, None])
+    other = _spanned(rows, norms, np.sqrt(likeness + 1e-3) / np.clip(norms, 1e-300, 3 * np.median(norms) + 1e-300))
     return other[1:] if other[0] < inflation else (weights, chosen)
 
 
-def _spanned(rows: Reals, norms: Reals, candidates: Reals) -> tuple[float, Reals, Reals]:
-    """By a basis of the largest candidates; and how much longer, on average, a row is by way of that basis."""
-    width = rows.shape[1]
-    candidates = np.vstack([candidates, 1e-7 * np.abs(candidates).max() * np.eye(width)])
-    chosen = candidates[lapack.dgeqp3(candidates.T)[1][:width] - 1]
+def _spanned(rows: Reals, norms: Reals, preference: Reals) -> tuple[float, Reals, Reals]:
+    """By a basis of the rows that are longest when weighted; and how much longer, on average, a row is by way of it."""
+    width, weighted = rows.shape[1], rows * preference[:, None]
+    picked = lapack.dgeqp3(np.vstack([weighted, 1e-7 * np.abs(weighted).max() * np.eye(width)]).T)[1][:width] - 1
+    chosen = np.vstack([rows, 1e-7 * np.abs(rows).max() * np.eye(width)])[picked]
     weights = np.abs(np.linalg.solve(chosen.T, rows.T).T)
     return float(np.mean(weights @ np.linalg.norm(chosen, axis=1) / np.maximum(norms, 1e-300))), weights, chosen

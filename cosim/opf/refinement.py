@@ -11,6 +11,7 @@ from cosim.opf.fences import Fences, crossed, fenced
 from cosim.opf.intervals import Interval, around
 from cosim.opf.model import Model, Point
 from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.sparse_subproblem import SparseSubproblem
 from cosim.opf.subproblem import Move, Prices, Subproblem
 
 TOLERANCE = 5e-8  # of a limit; a twentieth of what the replay allows
@@ -18,6 +19,9 @@ _SETTLED = 1e-6  # of the objective's range
 _SHORT_STEP = 0.03  # of a setpoint's range
 _MOST_STEPS = 60
 _MOST_FENCINGS = 5
+_MOST_FOR_DENSE = 300  # setpoints
+
+Local = Subproblem | SparseSubproblem
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,13 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
     return _descend(model, best, box, patient=True)[0] if not best.feasible else best
 
 
+def subproblem_at(model: Model, current: Refined, close_by: Local | None = None) -> Local:
+    slopes, decisions = Sensitivity(model, current.point), model.problem.decisions
+    if np.count_nonzero(decisions.high > decisions.low) > _MOST_FOR_DENSE:
+        return SparseSubproblem(slopes)
+    return Subproblem(slopes, current.prices, close_by if isinstance(close_by, Subproblem) else None)
+
+
 def _restated(model: Model, refined: Refined) -> Refined:
     """For a model with more fences, or fewer."""
     point, count = refined.point, len(model.inequalities)
@@ -83,7 +94,7 @@ def _descend(model: Model, start: Refined, box: Interval, patient: bool = False)
     """Unless `patient`, stops with the edges of the laws that keep spoiling its steps."""
     current, radius, penalty, close_by, spoiled = start, 1.0, 0.0, None, 0
     for _ in range(_MOST_STEPS):
-        local = Subproblem(Sensitivity(model, current.point), current.prices, close_by)
+        local = subproblem_at(model, current, close_by)
         point = current.point
         while True:
             region = box.meet(around(point.x, radius * local.span))
@@ -155,7 +166,7 @@ class _Judge:
         )
 
 
-def _try(model: Model, local: Subproblem, x: Reals, box: Interval) -> Point | None:
+def _try(model: Model, local: Local, x: Reals, box: Interval) -> Point | None:
     slopes, x = local.slopes, admissible(model, x, box)
     try:
         return model.evaluate(x, slopes.point.v_pu + join(slopes.state_response @ (x - local.x)), slopes.factors)
@@ -163,7 +174,7 @@ def _try(model: Model, local: Subproblem, x: Reals, box: Interval) -> Point | No
         return None
 
 
-def _corrected(model: Model, local: Subproblem, region: Interval, trial: Point, box: Interval) -> Point | None:
+def _corrected(model: Model, local: Local, region: Interval, trial: Point, box: Interval) -> Point | None:
     """The second-order correction: solve again, knowing how the limits curved along this step."""
     if trial.violation <= TOLERANCE:
         return None

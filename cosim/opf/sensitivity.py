@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Complexes, Indices, Reals
+from cosim.arrays import Complexes, Indices, Reals, Sparse
 from cosim.network.powerflow import factorise_jacobian, port_power
 from cosim.network.realform import join, split, split_rows
 from cosim.opf.intervals import unit
@@ -33,8 +33,8 @@ class Sensitivity:
         return gain.row, gain.col, power, slope
 
     @cached_property
-    def state_response(self) -> Response:
-        """Of the voltages, in real form."""
+    def drives(self) -> Sparse:
+        """jacobian @ dv = drives @ dx."""
         model, (port, decision, power, _) = self.model, self.driven
         links = np.arange(len(self.u), model.term_count)
         currents = np.append((power / self.u[port]).conj(), model.link_gain * self.point.phasors[links])
@@ -42,8 +42,12 @@ class Sensitivity:
             (np.append(port, links), np.append(decision, model.link_decision)),
             (model.term_count, len(self.point.x)),
         )
-        drawn = model.equations.spread @ sparse.csr_array((-currents, places), shape=shape)
-        return Response.solving(self.jacobian, self.factors, split_rows(drawn), model.grid.node_bus.repeat(2))
+        return split_rows(model.equations.spread @ sparse.csr_array((-currents, places), shape=shape))
+
+    @cached_property
+    def state_response(self) -> Response:
+        """Of the voltages, in real form."""
+        return Response.solving(self.jacobian, self.factors, self.drives, self.model.grid.node_bus.repeat(2))
 
     @cached_property
     def phasor_response(self) -> Response:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from cosim.arrays import Flags, Reals, Sparse
+from cosim.arrays import Flags, Reals
 from cosim.opf.intervals import Interval
 from cosim.opf.response import Response
 from cosim.opf.sensitivity import Sensitivity
@@ -16,8 +16,6 @@ from cosim.opf.sensitivity import Sensitivity
 MARGIN = 2e-8  # aim this far inside each limit
 _FLATTEST = 1e-6  # the least curvature, as a share of the objective's range
 _SIDES = np.exp(2j * np.pi * np.arange(16) / 16)  # a polygon around each inverter's circle
-_MANY_DECISIONS = 150
-_AT_AN_END = 2e-3  # of a range
 _ROWS_AT_ONCE = 20
 _MOST_IDLE_ROWS = 100
 
@@ -51,21 +49,14 @@ class Subproblem:
         self.outward = np.where(apparent == 0, 1, apparent / np.maximum(np.abs(apparent), 1e-300))
 
         self.curvature: Reals = earlier.curvature if earlier else slopes.hessian(prices.limits)
-        turning = self._circle_rows((1j * self.outward * np.sqrt(prices.circles))[:, None])
-        hessian = (self.curvature + (turning.T @ turning).toarray()) * np.outer(span, span)
+        turning = self._circle_rows((1j * self.outward * np.sqrt(prices.circles))[:, None]) * span
+        hessian = self.curvature * np.outer(span, span) + turning.T @ turning
         gradient = slopes.gradient * span
         self.size = max(float(np.abs(gradient).sum() + np.abs(hessian.diagonal()).sum() / 2), 1e-12)
-        self.hessian, self.gradient = hessian / self.size, gradient / self.size
-
-        # Of many setpoints most rest at an end of their range, and each enters only once its price says so.
-        self.many = np.count_nonzero(span) > _MANY_DECISIONS
-        share = (self.x - problem.decisions.low) / self.span
-        self.resting = self.many * ((share > 1 - _AT_AN_END).astype(int) - (share < _AT_AN_END))
-        if not self.many:
-            self.hessian = _convex(self.hessian)
+        self.hessian, self.gradient = _convex(hessian / self.size), gradient / self.size
 
         sides = np.column_stack([self.outward, np.broadcast_to(_SIDES, (len(apparent), len(_SIDES)))])
-        self.rows = slopes.excess_response.above(self._circle_rows(sides)).in_units(span)
+        self.rows = slopes.excess_response.above(sparse.csr_array(self._circle_rows(sides))).in_units(span)
         self.circle_room = (
             1 - (sides.conj() * apparent[:, None]).real / np.maximum(circles.radius, 1e-9)[:, None]
         ).ravel()
@@ -73,12 +64,12 @@ class Subproblem:
         self.norms = self.rows.sizes()
         self.working: Flags = np.append(prices.limits > 0, np.zeros(len(self.circle_room), bool))
 
-    def _circle_rows(self, directions: np.ndarray) -> Sparse:
+    def _circle_rows(self, directions: np.ndarray) -> Reals:
         circles, count = self.slopes.model.problem.circles, directions.shape[1]
+        rows, row = np.zeros((directions.size, len(self.x))), np.arange(directions.size)
         scaled = (directions / np.maximum(circles.radius, 1e-9)[:, None]).ravel()
-        columns = np.column_stack([circles.p, circles.q]).repeat(count, axis=0).ravel()
-        layout = scaled.astype(complex).view(float), columns, 2 * np.arange(len(scaled) + 1)
-        return sparse.csr_array(layout, shape=(len(scaled), len(self.x)))
+        rows[row, circles.p.repeat(count)], rows[row, circles.q.repeat(count)] = scaled.real, scaled.imag
+        return rows
 
     def best(self, box: Interval, excess: Reals | None = None) -> Move | None:
         """The model's optimum, or None if the linearised limits cannot hold in the box."""
@@ -86,15 +77,13 @@ class Subproblem:
         # A limit that no setpoint moves needs no margin.
         room = np.append(np.where(self.norms[: len(excess)] > 1e-6, -MARGIN, MARGIN) - excess, self.circle_room)
         found = self._solve(self.hessian, self.gradient, self.rows, room, *self._bounds(box))
-        if found is None and self.resting.any() and (eased := self.least_violation(box, excess)) and not eased.violation:
-            found = self._solve(self.hessian, self.gradient, self.rows, room, *self._bounds(box))
         return None if found is None else self._move(found[0], 0.0, found[1] * self.size)
 
-    def least_violation(self, box: Interval, excess: Reals | None = None) -> Move | None:
+    def least_violation(self, box: Interval) -> Move | None:
         """The move that makes the worst excess smallest."""
         point, (low, high), count = self.slopes.point, self._bounds(box), len(self.x)
         reach, rows = self._eased_rows
-        room = np.append(-(point.excess if excess is None else excess), self.circle_room)
+        room = np.append(-point.excess, self.circle_room)
         hessian, gradient = 1e-4 * np.eye(count + 1), np.append(np.zeros(count), 1.0)
         found = self._solve(hessian, gradient, rows, room, np.append(low, -0.1), np.append(high, 10))
         return None if found is None else self._move(found[0][:count], max(found[0][count] * reach, 0), found[1] * 0)
@@ -118,29 +107,13 @@ class Subproblem:
     def _solve(
         self, hessian: Reals, gradient: Reals, rows: Response, room: Reals, low: Reals, high: Reals
     ) -> tuple[Reals, Reals] | None:
-        count = len(self.x)
-        while True:
-            resting = np.append(self.resting, np.zeros(len(low) - count, int))
-            ends = np.where(resting > 0, high, low), np.where(resting < 0, low, high)
-            found = self._solve_by_rows(hessian, gradient, rows, room, *ends)
-            if found is None or not resting.any():
-                return found
-            urge = (resting * (high > low) * (gradient + hessian @ found[0] + rows.weighted(found[1])))[:count]
-            keenest = np.argsort(-urge)[: max(_MANY_DECISIONS, np.count_nonzero(resting == 0)) // 3]
-            if urge[keenest[0]] < 1e-9:
-                return found
-            self.resting[keenest[urge[keenest] > 0]] = 0
-
-    def _solve_by_rows(
-        self, hessian: Reals, gradient: Reals, rows: Response, room: Reals, low: Reals, high: Reals
-    ) -> tuple[Reals, Reals] | None:
         """Few rows ever bind, so each enters only once a solution breaks it."""
+        if not np.isfinite(gradient.sum() + hessian.sum() + room.sum()):
+            return None  # the QP solver would never return
         free = high > low
         step, norms = low.copy(), np.maximum(self.norms, 1e-6)
         fixed = np.where(free, 0, low)
-        hessian, gradient = hessian[np.ix_(free, free)], (gradient + hessian @ fixed)[free]
-        if self.many and free.any():
-            hessian = _convex(hessian)
+        hessian, gradient = np.ascontiguousarray(hessian[free][:, free]), (gradient + hessian @ fixed)[free]
         while True:
             working, duals = np.flatnonzero(self.working), np.zeros(len(room))
             if free.any():
@@ -169,7 +142,7 @@ class Subproblem:
                 return step, duals
             # Neighbouring customers give nearly the same row, so take them from all over the ranking.
             ranking = entering[np.argsort(-broken[entering])]
-            self.working[ranking[:: max(len(ranking) // max(_ROWS_AT_ONCE, free.sum() // 2), 1)]] = True
+            self.working[ranking[:: max(len(ranking) // max(_ROWS_AT_ONCE, len(step) // 2), 1)]] = True
 
 
 def _convex(hessian: Reals) -> Reals:

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 from cosim.convex.interior import solve_interior
 from cosim.network.laws import Laws
+from cosim.opf import refinement
 from cosim.opf.model import build_model
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort, gap_percent
@@ -122,3 +123,12 @@ def test_the_gap_closes_where_propagation_alone_is_stuck():
     outcome = solved(problem, gap=5.0)
     assert gap_percent(outcome.objective, outcome.lower_bound, 0) <= 5.0
     assert outcome.lower_bound <= slsqp_objective(replace(problem, decisions=replace(wide, high=wide.high / 4)))
+
+
+@pytest.mark.parametrize("goal", ["losses", "import", "voltage", "curtailment"])
+def test_the_sparse_subproblem_finds_what_the_dense_one_finds(goal, monkeypatch):
+    problem = made_up_problem(2, goal=goal, all_limits=True, taps=goal == "losses")
+    dense = solved(problem)
+    monkeypatch.setattr(refinement, "_MOST_FOR_DENSE", 0)
+    assert solved(problem).objective == pytest.approx(dense.objective, rel=2e-4)
+    assert solved(with_voltage_range(problem, 1.015, 1.0151)).conflicts

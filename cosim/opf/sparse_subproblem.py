@@ -1,0 +1,108 @@
+"""The subproblem for hundreds of setpoints or more: the voltages stay as variables, so that nothing is dense.
+
+Only the convex part of the curvature is kept, so refinement takes a few more steps than with the exact one.
+"""
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Reals, Sparse
+from cosim.network.realform import real_matrix, split
+from cosim.opf.intervals import Interval
+from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.subproblem import MARGIN, Move, Prices
+from cosim.opf.tearing import tear
+
+_UNIT_PU = 0.01  # of the voltages' changes
+_FLATTEST = 1e-4  # the least curvature, as a share of what an average setpoint is worth
+
+
+class SparseSubproblem:
+    """Variables are the states' changes, the setpoints' changes over their ranges, and an easing of every limit."""
+
+    def __init__(self, slopes: Sensitivity) -> None:
+        model, self.slopes, self.x = slopes.model, slopes, slopes.point.x
+        decisions, torn, nodes = model.problem.decisions, tear(model, 1), 2 * model.grid.node_count
+        self.span = np.where(decisions.high > decisions.low, decisions.high - decisions.low, 1.0)
+        self.size = max(float(np.abs(slopes.gradient) @ (decisions.high - decisions.low)), 1e-12)
+        self.worth = self.size / len(self.x)
+
+        states = torn.equations.shape[1]
+        unit = np.where(np.arange(states) < nodes, _UNIT_PU, _UNIT_PU * model.power_kva)
+        each = sparse.diags_array(np.concatenate([unit, self.span, [_UNIT_PU]]), format="csr")
+        voltages, self.setpoints, self.easing = each[:nodes], each[states:-1], each[-1:]
+        self.states = states
+
+        none = np.zeros(model.term_count, complex)
+        drawn = (slopes.jacobian - model.equations.jacobian(none, none)) @ voltages - slopes.drives @ self.setpoints
+        self.balance = _normalised(torn.equations @ each[:states] + sparse.eye_array(states, nodes) @ drawn)
+        phasors = real_matrix(model.gauges.table.matrix) @ voltages
+        self.limits = real_matrix(model.inequalities.slopes(slopes.point.phasors))[0::2] @ phasors / _UNIT_PU
+
+        errors = model.magnitudes
+        along = real_matrix(sparse.diags_array(slopes.directions.conj(), format="csr"))[2 * errors.index] @ phasors
+        squares = sparse.vstack([torn.squares @ each[:states], sparse.diags_array(2**0.5 * abs(errors.scale)) @ along])
+        self.hessian = squares.T @ squares / self.worth
+        self.gradient = np.concatenate([np.zeros(states), slopes.gradient * self.span / self.worth, [0.0]])
+
+    def best(self, box: Interval, excess: Reals | None = None) -> Move | None:
+        """The model's optimum, or None if the linearised limits cannot hold in the box."""
+        excess = self.slopes.point.excess if excess is None else excess
+        found = self._solve(self.hessian, self.gradient, box, np.where(abs(excess) < MARGIN, 0, -MARGIN) - excess, 0.0)
+        return None if found is None else self._move(found[0], 0.0, found[1] * self.worth)
+
+    def least_violation(self, box: Interval) -> Move | None:
+        """The move that makes the worst excess smallest."""
+        point, gradient = self.slopes.point, np.zeros(len(self.gradient))
+        reach = max(point.violation, 1e-6)
+        gradient[-1] = len(self.x) * _UNIT_PU / reach
+        found = self._solve(0 * self.hessian, gradient, box, -point.excess, reach)
+        return None if found is None else self._move(found[0], max(found[0][-1] * _UNIT_PU, 0), 0 * found[1])
+
+    def _move(self, z: Reals, violation: float, duals: Reals) -> Move:
+        change = self.worth * (self.gradient @ z + z @ (self.hessian @ z) / 2)
+        prices = Prices(duals, np.zeros(len(self.slopes.model.problem.circles.p)))
+        return Move(self.x + self.setpoints @ z, float(change), float(violation), prices)
+
+    def _solve(
+        self, hessian: Sparse, gradient: Reals, box: Interval, room: Reals, reach: float
+    ) -> tuple[Reals, Reals] | None:
+        """The limits may be eased by up to ten times `reach`."""
+        circles, count = self.slopes.model.problem.circles, len(gradient)
+        ranged = sparse.eye_array(count, format="csr")[self.states :]
+        low = np.append((box.low - self.x) / self.span, -0.1 * reach / _UNIT_PU)
+        high = np.append((box.high - self.x) / self.span, 10 * reach / _UNIT_PU)
+        held = high <= low
+        eased = self.limits - sparse.csr_array(np.ones((len(room), 1))) @ self.easing / _UNIT_PU
+        per_radius = np.repeat(1 / np.maximum(circles.radius, 1e-9), 3)
+        sides = np.column_stack([circles.p, circles.p, circles.q]).ravel()
+        inside = np.tile([0.0, 1.0, 1.0], len(circles.p)) * per_radius
+        blocks = [
+            (self.balance, np.zeros(self.states)),
+            (ranged[held], low[held]),
+            (eased, room / _UNIT_PU),
+            (ranged[~held], high[~held]),
+            (-ranged[~held], -low[~held]),
+            (-sparse.diags_array(inside) @ self.setpoints[sides], np.where(inside > 0, inside * self.x[sides], 1.0)),
+        ]
+        fixed = self.states + int(held.sum())
+        cones = [clarabel.ZeroConeT(fixed), clarabel.NonnegativeConeT(len(room) + 2 * int((~held).sum()))]
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.direct_solve_method = False, "qdldl"
+        answer = clarabel.DefaultSolver(
+            sparse.triu(hessian + _FLATTEST * ranged.T @ ranged, format="csc"),
+            gradient,
+            sparse.vstack([matrix for matrix, _ in blocks], format="csc"),
+            np.concatenate([right for _, right in blocks]),
+            cones + [clarabel.SecondOrderConeT(3)] * len(circles.p),
+            settings,
+        ).solve()
+        if str(answer.status) not in ("Solved", "AlmostSolved"):
+            return None
+        duals, slacks = (np.array(part)[fixed : fixed + len(room)] for part in (answer.z, answer.s))
+        return np.array(answer.x), np.where(duals > slacks, duals / _UNIT_PU, 0.0)
+
+
+def _normalised(rows: Sparse) -> Sparse:
+    return sparse.diags_array(1 / np.sqrt(rows.multiply(rows).sum(axis=1))) @ rows
