@@ -163,14 +163,24 @@ class Linearisation:
         spread.data = np.abs(spread.data.real) + 1j * np.abs(spread.data.imag)
         return spread
 
+    @cached_property
+    def _gain_spread(self) -> Sparse:
+        kw, kvar = self.model.gain_parts
+        return abs(kw) + 1j * abs(kvar)
+
     def residue_range(self, boxes: Boxes) -> Interval:
+        return self.residue_ranges(boxes)[0]
+
+    def residue_ranges(self, boxes: Boxes) -> tuple[Interval, Interval]:
+        """Of each term's residue, and of what is left of it without the ports' `residue.second_order` terms."""
         count, terms = len(self.model.ports), self.model.term_count
         du, m = self._offsets(boxes)
-        ports = port_residues(self.phasor[:count], du.take(slice(count)), m, self._sides(boxes))
+        ports = port_residues(self.phasor[:count], du.take(slice(count)), m, self.sides(boxes))
         if count == terms:
             return ports
         setting = boxes.x.shifted(-self.x).take(self.model.link_decision)
-        return stack([ports, du.take(slice(count, terms)).times(Interval(*(-end[:, None] for end in setting)))])
+        links = du.take(slice(count, terms)).times(Interval(*(-end[:, None] for end in setting)))
+        return stack([ports[0], links]), stack([ports[1], links])
 
     def remainder(self, boxes: Boxes) -> Remainder:
         """The residue's two parts, each bounded on its own, as the McCormick envelopes need them."""
@@ -179,7 +189,7 @@ class Linearisation:
         products = du.take((slice(None), PHASOR_PART)).times(dc.take((slice(None), FACTOR_PART)))
         excess = bulge(boxes.phasor.take(slice(count)), self.direction[:count]) / self.model.ports.rated_pu
         laws = []
-        for side in self._sides(boxes):
+        for side in self.sides(boxes):
             chord, off = side.chord, side.chord.off_line(side.law, m)
             change = off.plus(m.shifted(-chord.middle).scaled(chord.slope))
             fixed = off.plus(Interval(0 * excess, excess).scaled(chord.slope)).scaled(side.nominal)
@@ -192,9 +202,10 @@ class Linearisation:
         du = boxes.phasor.take(slice(terms)).shifted(-parts(self.phasor[:terms]))
         return du, boxes.magnitude.take(slice(len(ports))).scaled(1 / ports.rated_pu)
 
-    def _sides(self, boxes: Boxes) -> list[Side]:
-        ports, dx = self.model.ports, boxes.x.shifted(-self.x)
-        kw, kvar = (dx.through(gain) for gain in self.model.gain_parts)
+    def sides(self, boxes: Boxes) -> list[Side]:
+        ports, moved = self.model.ports, self.model.problem.port_gain @ (boxes.x.middle - self.x)
+        spread = self._gain_spread @ boxes.x.radius
+        kw, kvar = around(moved.real, spread.real), around(moved.imag, spread.imag)
         return [
             Side(1, ports.p_law, self.chords[0], self.nominal_kva.real, kw),
             Side(1j, ports.q_law, self.chords[1], self.nominal_kva.imag, kvar),

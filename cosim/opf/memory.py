@@ -22,6 +22,8 @@ class Memory:
     solution: Solution | None = None
     relaxed_x: Reals | None = None
     best: Refined | None = None
+    proven: Problem | None = None  # the problem that `best` is of, if the next may try the shortcut from it
+    rest: int = 0  # problems to go before the shortcut is tried again, after it has missed
 
     def posing(self, problem: Problem, keep_bus: Flags | bool) -> "Memory":
         """With the problem's model first. It is built only if none with the same network is here."""

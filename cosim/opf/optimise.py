@@ -23,11 +23,13 @@ from cosim.opf.propagation import NoBoxesError, propagate
 from cosim.opf.refinement import TOLERANCE, Refined
 from cosim.opf.relaxation import Relaxation, relax
 from cosim.opf.search import Search
+from cosim.opf.shortcut import shortcut
 from cosim.opf.tearing import Atoms
 
 log = logging.getLogger("cosim")
 
 _NOISE_PERCENT = 0.01  # how far a dispatch that uses the limits' tolerance may pass the bound
+_REST = 2
 _TOO_WIDE = (
     "the setpoints' ranges turn the voltages by more than the proof allows for. Narrow the ranges that are far wider"
     " than the feeder could carry"
@@ -49,6 +51,10 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
     with _timed(seconds, "bounds"):
         memory = _recall(warm, problem, effort.atoms)
         model = memory.models[0]
+        if memory.proven and memory.best and (quick := shortcut(model, memory.proven, memory.best, effort)):
+            memory = replace(memory, best=quick[0], proven=problem, relaxed_x=None)
+            return replace(_outcome(model, *quick, seconds), memory=memory)
+        memory = replace(memory, proven=None, rest=_REST if memory.proven else max(memory.rest - 1, 0))
         try:
             relaxation = relax(propagate(model), effort.atoms)
         except EmptyBoxError:
@@ -71,7 +77,10 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         memory = replace(memory, solution=first, relaxed_x=relaxed.x if relaxed else None)
     with _timed(seconds, "tightening"):
         search = Search(
-            relaxation, certificate, best, replace(effort, time_limit_s=0) if _doubt(relaxation, certificate, best, effort) else effort
+            relaxation,
+            certificate,
+            best,
+            replace(effort, time_limit_s=0) if _doubt(relaxation, certificate, best, effort) else effort,
         )
         search.run()
         if effort.resolve and search.tightest is not relaxation.enclosure and np.isfinite(search.lower_bound):
@@ -89,7 +98,7 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         atoms=relaxation.program.atom_count,
         total_iterations=first.iterations + (last.iterations if last is not first else 0),
         steps=tuple(search.steps),
-        memory=replace(memory, best=search.best),
+        memory=replace(memory, best=search.best, proven=None if doubt or memory.rest or outcome.x is None else problem),
     )
 
 

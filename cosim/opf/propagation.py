@@ -16,6 +16,7 @@ from cosim.opf.model import Model, Point
 NORMAL_REGION = 0.4  # of a port's voltage, along it and across it: how far the normal solution is taken to stray
 _SELF_INFLICTED = 0.5  # of the boxes' widths
 _MOST_ROUNDS = 40
+_HEAD_START = 1.7  # times the swing; boxes that start this wide close in half the rounds
 _UNBOUNDED = 1e12
 
 
@@ -86,6 +87,21 @@ def part_of(whole: Enclosure, boxes: Boxes) -> Enclosure:
             if grown and grown.widths.sum() < inherited.widths.sum():
                 return grown
     return inherited
+
+
+def enclose_about(model: Model, point: Point) -> Enclosure:
+    """Boxes for every dispatch that meets the limits, linearised at one of them. Raises NoBoxesError."""
+    x = within_ratings(model, Interval(model.problem.decisions.low, model.problem.decisions.high))
+    start = _point_boxes(model, around(np.clip(point.x, *x), 0), point)
+    linear = Linearisation(model, start, point.v_pu)
+    swing = linear.swing(x)
+    phasor = around(swing.middle + parts(linear.centre), _HEAD_START * swing.radius)
+    factor = linear.factor_range(x, phasor, around(np.zeros((model.term_count, 2)), 0))
+    grown = _grow(linear, _with_phasors(replace(start, x=x), phasor, factor), np.zeros(model.term_count, bool))
+    if grown is None:
+        raise NoBoxesError("the boxes do not close about this dispatch")
+    grown = within_limits(model, grown)
+    return Enclosure(grown, linear, linear.residue_range(grown))
 
 
 def from_limits_alone(model: Model) -> Enclosure:

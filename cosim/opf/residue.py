@@ -60,8 +60,16 @@ class Side:
     change: Interval  # of the nominal power, by the setpoints
 
 
-def port_residues(u0: Complexes, du: Interval, m: Interval, sides: list[Side]) -> Interval:
-    """`m` is each port's voltage over its rated voltage."""
+def second_order(side: Side) -> tuple[Complexes, Complexes]:
+    """The first line of n: its coefficients of a^2, a b and b^2, and those of dN a and dN b."""
+    chord = side.chord
+    share, k, bend = chord.share, chord.slope * chord.middle, chord.bend * chord.middle**2
+    square = side.turn * side.nominal * np.array([share - k + bend, 1j * (2 * share - k), k / 2 - share])
+    return square, side.turn * np.array([k - share, -1j * share])
+
+
+def port_residues(u0: Complexes, du: Interval, m: Interval, sides: list[Side]) -> tuple[Interval, Interval]:
+    """Their range, and that of their part beyond the second order. `m` is each port's voltage over its rated one."""
     e = du.turned(blocks(1 / u0))
     a, b = e.largest.T
     ratio = m.scaled(1 / sides[0].chord.middle)
@@ -72,9 +80,9 @@ def port_residues(u0: Complexes, du: Interval, m: Interval, sides: list[Side]) -
     square = np.zeros((3, len(u0)), complex)
     cross, rest = np.zeros((len(u0), 2)), around(np.zeros((len(u0), 2)), 0)
     for side in sides:
-        chord, nominal = side.chord, side.turn * side.nominal
+        chord = side.chord
         share, k, bend = chord.share, chord.slope * chord.middle, chord.bend * chord.middle**2
-        square += nominal * np.array([share - k + bend, 1j * (2 * share - k), k / 2 - share])
+        square += second_order(side)[0]
         off = chord.off_parabola(side.law, m)
         small = h.shifted(-0.5).times(b_squared).scaled(k - 2 * bend).plus(off).scaled(side.nominal)
         small = small.plus(h.times(b_squared).scaled(k).plus(mu_squared.scaled(bend)).plus(off).times(side.change))
@@ -92,7 +100,8 @@ def port_residues(u0: Complexes, du: Interval, m: Interval, sides: list[Side]) -
     size = np.abs(whole(n.largest))[:, None] / np.maximum(ratio.low, 1e-9)[:, None]
     rough = np.hypot(a, b)[:, None] * size
     largest = np.minimum(n.largest + rough, size)
-    return n.plus(around(0 * rough, np.minimum(rough, a[:, None] * largest + b[:, None] * largest[:, ::-1])))
+    divided = around(0 * rough, np.minimum(rough, a[:, None] * largest + b[:, None] * largest[:, ::-1]))
+    return n.plus(divided), rest.plus(divided)
 
 
 def _quadratic_range(aa: Reals, ab: Reals, bb: Reals, a: Reals, b: Reals) -> Interval:

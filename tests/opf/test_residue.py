@@ -27,7 +27,7 @@ def residues(rng, laws, spare_kw):
             linear = side.nominal * (chord.share * (1 - e) + chord.slope * middle * e.real) + change * chord.share
             residue = residue + side.turn * (exact - linear)
         found.append(parts(residue))
-    return port_residues(u0, around(np.zeros((COUNT, 2)), radius), m, sides), np.array(found)
+    return port_residues(u0, around(np.zeros((COUNT, 2)), radius), m, sides)[0], np.array(found)
 
 
 @pytest.mark.parametrize("spare_kw", [0.0, 30.0])

@@ -83,7 +83,7 @@ class Gathered:
         return TableFile(path, keep_alive=self._keep_alive)
 
     def _operations(self) -> pd.DataFrame:
-        """Positions moved since the step before. With no dispatch they are the base case's, or held if they are limited."""
+        """Positions moved since the step before. With no dispatch they are the base case's, or held if limited."""
         import pandas as pd
 
         counts = pd.DataFrame(0.0, range(len(self.survey.period)), [name for name in COLUMNS if "operations" in name])

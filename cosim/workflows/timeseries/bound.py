@@ -36,12 +36,13 @@ def optimum_figures(job: Job, gathered: Gathered) -> tuple[Verdict, Json]:
         bound, why_none = None, why_none or "the schedule does not meet every limit"
     held = {"the batteries": ties.batteries, "the shedding": ties.budgets_kwh, "the taps and banks": ties.operations}
     meaning = _COUPLED.format(" and ".join(name for name, any_of in held.items() if any_of)) if ties else _APART
-    counts = steps.reindex(columns=["atoms", "iterations", "plan_iterations"]).fillna(0).astype(int)
+    counts = steps.reindex(columns=["atoms", "iterations", "plan_iterations", "shortcut"]).fillna(0).astype(int)
     solver = {
         "name": job.options.solver,
         "atoms": counts["atoms"].max(),
         "iterations": counts["iterations"].iloc[0],
         "total_iterations": counts["iterations"].sum() + counts["plan_iterations"].sum(),
+        "steps_without_relaxation": counts["shortcut"].sum(),
         "converged": not (steps.reindex(columns=["converged", "plan_converged"]) == 0).any(axis=None),
     }
     more = {"solver": solver, "horizon": _horizon(gathered), "warnings": _warnings(gathered)}

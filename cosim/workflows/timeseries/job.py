@@ -176,6 +176,7 @@ def _verdict(answer: Answer, bench: Bench) -> dict[str, Any]:
         "gap_percent": None if bound is None else gap,
         "iterations": float(outcome.total_iterations),
         "atoms": float(outcome.atoms),
+        "shortcut": float(bound is not None and outcome.first_solve is None),
         "converged": float(solver_converged(outcome)),
         "model_error_pu": answer.model_error_pu,
     }

@@ -1,0 +1,65 @@
+"""The quick way through a problem that is much like the last: refine its setpoints, and prove the gap from them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.network.powerflow import PowerFlowError
+from cosim.opf.boxes import EmptyBoxError
+from cosim.opf.discrete import Start, best_dispatch
+from cosim.opf.lagrangian import Lagrangian
+from cosim.opf.model import Model
+from cosim.opf.outcome import Effort, gap_percent
+from cosim.opf.problem import Problem
+from cosim.opf.propagation import NoBoxesError, enclose_about
+from cosim.opf.refinement import Refined
+from cosim.opf.subproblem import Prices
+
+_MOST_ENTRIES = 500_000  # of a dense matrix of nodes by ports or setpoints
+_USUAL_GAP_PERCENT = 1.0  # is tried for even when less is asked, since it costs little here
+_AIM, _NOISE_PERCENT = 0.9, 0.01
+
+
+def shortcut(model: Model, last: Problem, dispatch: Refined, effort: Effort) -> tuple[Refined, float] | None:
+    """A dispatch and a bound within the gap, or None. `dispatch` is of `last`, whose losses were found to be convex."""
+    if effort.resolve or not _is_like(model, last):
+        return None
+    best = best_dispatch(model, _moved(model, last, dispatch), effort.base_objective)
+    if best is None or not best.feasible:
+        return None
+    objective = best.point.objective
+    per_unit = gap_percent(objective, objective - 1, effort.base_objective)
+    cutoff = objective - _AIM * min(effort.gap_percent, _USUAL_GAP_PERCENT) / per_unit
+    try:
+        enclosure = enclose_about(model, best.point)
+        bound = Lagrangian(enclosure, best.prices).bound(cutoff, objective)
+    except (EmptyBoxError, NoBoxesError, PowerFlowError, np.linalg.LinAlgError):
+        return None
+    return (best, bound) if -_NOISE_PERCENT <= (objective - bound) * per_unit <= effort.gap_percent else None
+
+
+def _is_like(model: Model, last: Problem) -> bool:
+    """Taps and banks that are free to move need the search."""
+    problem, decisions = model.problem, model.problem.decisions
+    weights = [
+        np.sign(it.objective.dissipation_weight) if it.objective.dissipation_weight is not None else ()
+        for it in (problem, last)
+    ]
+    return (
+        len(decisions) == len(last.decisions)
+        and np.array_equal(*weights)
+        and all(len(levels) == 1 for levels in decisions.levels.values())
+        and max(len(decisions), model.term_count) * max(model.grid.node_count, len(decisions)) <= _MOST_ENTRIES
+    )
+
+
+def _moved(model: Model, last: Problem, dispatch: Refined) -> Start:
+    """Each setpoint keeps its place within its range."""
+    before, now, prices = last.decisions, model.problem.decisions, dispatch.prices
+    span = before.high - before.low
+    share = np.divide(dispatch.point.x - before.low, span, out=np.full(len(span), 0.5), where=span > 0)
+    if not np.array_equal(last.circles.p, model.problem.circles.p):
+        prices = replace(prices, circles=np.zeros(len(model.problem.circles.p)))
+    if len(prices.limits) != len(model.inequalities):
+        prices = Prices(np.zeros(len(model.inequalities)), prices.circles)
+    return Start(now.low + share * (now.high - now.low), prices)
