@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Reals, Sparse
-from cosim.network.realform import real_matrix, split
+from cosim.network.realform import real_matrix
 from cosim.opf.intervals import Interval
 from cosim.opf.sensitivity import Sensitivity
 from cosim.opf.subproblem import MARGIN, Move, Prices

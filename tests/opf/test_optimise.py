@@ -127,7 +127,7 @@ def test_the_gap_closes_where_propagation_alone_is_stuck():
 
 @pytest.mark.parametrize("goal", ["losses", "import", "voltage", "curtailment"])
 def test_the_sparse_subproblem_finds_what_the_dense_one_finds(goal, monkeypatch):
-    problem = made_up_problem(2, goal=goal, all_limits=True, taps=goal == "losses")
+    problem = made_up_problem(2, goal=goal, all_limits=True, loops=1, taps=goal == "losses")
     dense = solved(problem)
     monkeypatch.setattr(refinement, "_MOST_FOR_DENSE", 0)
     assert solved(problem).objective == pytest.approx(dense.objective, rel=2e-4)
