@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -42,18 +43,29 @@ class Laws:
     def take(self, rows: Indices | Flags) -> Self:
         return type(self)(self.edges[rows], self.coefficients[rows], self.exponent[rows])
 
+    @cached_property
+    def _edge_rows(self) -> Reals:
+        return np.ascontiguousarray(self.edges.T)
+
+    @cached_property
+    def _has_power(self) -> bool:
+        return bool(self.coefficients[:, :, 3].any())
+
     def band(self, m: Reals) -> Indices:
-        return (m[:, None] > self.edges).sum(axis=1)
+        return np.asarray((m > self._edge_rows).sum(axis=0), np.intp)
 
     def evaluate(self, m: Reals) -> tuple[Reals, Reals, Reals]:
         """The share, and its first and second derivatives."""
-        c0, c1, c2, c3 = self.coefficients[np.arange(len(m)), self.band(m)].T
+        c0, c1, c2, c3 = self.coefficients.reshape(-1, 4).take(BANDS * np.arange(len(m)) + self.band(m), axis=0).T
         m = np.maximum(m, 1e-9)
+        share, slope, bend = c0 + m * (c1 + m * c2), c1 + 2 * c2 * m, 2 * c2
+        if not self._has_power:
+            return share, slope, bend
         power = c3 * m**self.exponent
         return (
-            c0 + m * (c1 + m * c2) + power,
-            c1 + 2 * c2 * m + self.exponent * power / m,
-            2 * c2 + self.exponent * (self.exponent - 1) * power / m**2,
+            share + power,
+            slope + self.exponent * power / m,
+            bend + self.exponent * (self.exponent - 1) * power / m**2,
         )
 
     def enclose(self, low: Reals, high: Reals, slope: Reals) -> tuple[Reals, Reals]:

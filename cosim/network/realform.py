@@ -14,7 +14,10 @@ _COLUMNS_AT_ONCE = 16  # SuperLU sweeps across all right-hand sides together, so
 def blocks(direct: Complexes, conjugate: Complexes | float = 0.0) -> Reals:
     """The 2 x 2 real block of each map z -> direct * z + conjugate * conj(z)."""
     total, difference = direct + conjugate, direct - conjugate
-    return np.stack([total.real, -difference.imag, total.imag, difference.real], axis=-1).reshape(-1, 2, 2)
+    block = np.empty((total.size, 2, 2))
+    block[:, 0, 0], block[:, 0, 1] = total.real, -difference.imag
+    block[:, 1, 0], block[:, 1, 1] = total.imag, difference.real
+    return block
 
 
 def real_matrix(matrix: Sparse) -> Sparse:
