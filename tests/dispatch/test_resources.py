@@ -1,4 +1,5 @@
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from cosim.opf.model import build_model
 from cosim.workflows.opening import open_bench
 from tests.dispatch.bench_feeder import CONTROLS, DG, Plain, quick_run, rows_of, voltage_table_error, write_study
 
+CASES = Path(__file__).parents[2] / "validation" / "cases"
 OWN_GENERATOR = "New Generator.mill bus1=mid kv=12.47 kw=400 kvar=50 kva=500 maxkvar=200 minkvar=-100"
 OWN_PV = "New PVSystem.roof bus1=shop kv=0.48 kva=220 pmpp=200 irradiance=0.75"
 OWN_STORAGE = "New Storage.cell bus1=end kv=12.47 kwrated=250 kva=250 kwhrated=500 %stored=60 %reserve=20"
@@ -74,6 +76,22 @@ def test_any_setpoints_do_in_the_model_what_the_script_does_in_opendss(tmp_path,
             assert Plain(study, bench.script(case)).losses_kw() == pytest.approx(case.objective, rel=1e-7)
         undone = bench.replay(bench.dispatch([]))
         assert undone.objective == pytest.approx(Plain(study).losses_kw(), rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["load_growth", "load_allocation", "load_status", "open_conductor", "four_wire_50_hz"])
+def test_awkward_loads_shed_what_is_asked_and_are_put_back(name):
+    study = cosim.Study(feeder=CASES / f"{name}.dss", demand_response=[{"load": "*", "max_reduction": 0.3}])
+    with open_bench(study) as (bench, _):
+        x = bench.binding.problem.decisions.high
+        case = bench.replay(bench.dispatch(bench.binding.setpoints(x)))
+        assert not case.misses
+        assert build_model(bench.binding.problem).evaluate(x).objective == pytest.approx(case.objective, rel=1e-6)
+        assert bench.replay(bench.dispatch([])).objective == pytest.approx(bench.base.objective, rel=1e-8)
+
+
+def test_an_engine_that_holds_no_power_constant_is_refused(tmp_path):
+    with pytest.raises(cosim.InputError, match="Set LoadModel=PowerFlow"):
+        quick_run(write_study(tmp_path, commands=["Set LoadModel=Admittance"], generator=[DG]))
 
 
 def test_each_phase_has_an_equal_share_of_the_ranges(tmp_path):

@@ -1,9 +1,11 @@
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import cosim
+from cosim.dispatch.objectives import GOALS
 from cosim.opendss.engine import Engine
 from tests.dispatch.bench_feeder import CONTROLS, DG, Plain, quick_run, voltage_table_error, write_study
 
@@ -95,6 +97,13 @@ def test_a_setpoint_that_opendss_does_not_follow_is_no_dispatch(tmp_path, monkey
     result = quick_run(write_study(tmp_path, generator=[DG | {"p_kw": [500, 1500]}], voltage={"min_pu": 0.99}))
     assert result.status == "failed"
     assert "In OpenDSS generator.dg draws" in result.summary["reason"]
+
+
+def test_a_bound_on_another_objective_is_not_claimed(tmp_path, monkeypatch):
+    monkeypatch.setitem(GOALS, "losses", replace(GOALS["losses"], measure=lambda read, _: read.state.losses_kw + 1))
+    objective = quick_run(write_study(tmp_path, generator=[DG])).summary["objective"]
+    assert objective["lower_bound"] is None
+    assert "differs from OpenDSS's by 1 kW" in objective["lower_bound_reason"]
 
 
 def test_without_refinement_the_dispatch_is_the_relaxations_own(tmp_path):
