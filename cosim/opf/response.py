@@ -1,7 +1,7 @@
 """How many quantities move with each decision, exactly, without holding a large dense matrix.
 
 Cut a large network into areas. Within an area everything follows from its own few decisions and from the states on its
-boundary, so the response is a sparse matrix over those causes, times a small dense one from decisions to causes.
+boundary, so the response is a sparse matrix over those causes, and only the boundaries' own response is dense.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from cosim.arrays import Complexes, Indices, Reals, Sparse
 from cosim.network.realform import factorise, solve_by_groups, solve_columns
@@ -18,16 +17,16 @@ from cosim.opf.reach import divide
 _LARGEST_DENSE = 1_000_000  # states times decisions
 _FEWEST_DECISIONS = 60  # with fewer, a solve for each costs less than dividing the network
 _AREA_STATES = 300
-_ENTRIES_AT_ONCE = 200_000
+_ENTRIES_AT_ONCE = 500_000
 _PROBES = 24
 
 
 @dataclass(frozen=True)
 class Response:
-    """The matrix by_cause @ causes: a row for each quantity, and a column for each decision."""
+    """A row for each quantity, and a column for each decision."""
 
-    by_cause: Any  # sparse; or dense, and then the causes are the decisions themselves
-    causes: Reals | None = None
+    by_cause: Any  # sparse, by the decisions and then the boundaries' states; or dense, by the decisions alone
+    boundaries: Reals | None = None  # how those states move with the decisions
 
     @classmethod
     def solving(cls, jacobian: Sparse, factors: Any, drives: Sparse, state_bus: Indices) -> Self:
@@ -44,7 +43,7 @@ class Response:
         return self._with(self.by_cause[rows])
 
     def __matmul__(self, x: Reals) -> Any:
-        return self.by_cause @ (x if self.causes is None else self.causes @ x)
+        return self.by_cause @ (x if self.boundaries is None else np.concatenate([x, self.boundaries @ x]))
 
     @property
     def real(self) -> Self:
@@ -62,47 +61,47 @@ class Response:
         return self._with(matrix @ self.by_cause)
 
     def scaled(self, by_row: Reals | Complexes) -> Self:
-        if self.causes is None:
+        if self.boundaries is None:
             return self._with(by_row[:, None] * self.by_cause)
         return self.through(sparse.diags_array(by_row, format="csr"))
 
     def above(self, rows: Sparse) -> Self:
-        """With more rows. The decisions must still be in their own units."""
-        if self.causes is None:
+        """With more rows."""
+        if self.boundaries is None:
             return self._with(np.vstack([self.by_cause, rows.toarray()]))
         more = rows.copy()
-        more.resize(rows.shape[0], len(self.causes))
+        more.resize(rows.shape[0], self.by_cause.shape[1])
         return self._with(sparse.vstack([self.by_cause, more], format="csr"))
 
     def beside(self, column: Reals) -> Self:
         """With one more decision."""
-        if self.causes is None:
+        if self.boundaries is None:
             return self._with(np.column_stack([self.by_cause, column]))
-        wider = sparse.hstack([self.by_cause, sparse.csr_array(column[:, None])], format="csr")
-        return type(self)(wider, block_diag(self.causes, 1.0))
+        rows, count = self.by_cause, self.boundaries.shape[1]
+        wider = sparse.hstack([rows[:, :count], sparse.csr_array(column[:, None]), rows[:, count:]], format="csr")
+        return type(self)(wider, np.pad(self.boundaries, ((0, 0), (0, 1))))
 
     def in_units(self, unit: Reals) -> Self:
         """Of each decision."""
-        return (
-            self._with(self.by_cause * unit) if self.causes is None else type(self)(self.by_cause, self.causes * unit)
-        )
+        if self.boundaries is None:
+            return self._with(self.by_cause * unit)
+        scale = sparse.diags_array(np.append(unit, np.ones(len(self.boundaries))), format="csr")
+        return type(self)(self.by_cause @ scale, self.boundaries * unit)
 
     def dense(self) -> Any:
-        return self.by_cause if self.causes is None else self.by_cause @ self.causes
+        return self._by_decision(self.by_cause)
 
     def weighted(self, weights: Reals) -> Reals:
         """weights @ self."""
-        total = weights @ self.by_cause
-        return np.asarray(total if self.causes is None else total @ self.causes, float)
+        return np.asarray(self._by_decision((weights @ self.by_cause)[None])[0], float)
 
     def inner(self, other: Self) -> Reals:
         """self.T @ other."""
-        product = self.by_cause.T @ other.by_cause
-        return np.asarray(product if self.causes is None else self.causes.T @ (product @ self.causes), float)
+        return np.asarray(self._by_decision(self._by_decision(other.by_cause.T @ self.by_cause).T), float)
 
     def spread(self, radius: Reals) -> Reals:
         """|self| @ radius."""
-        if self.causes is None:
+        if self.boundaries is None:
             return np.asarray(np.abs(self.by_cause) @ radius, float)
         count = max(_ENTRIES_AT_ONCE // len(radius), 1)
         starts = range(0, max(self.by_cause.shape[0], 1), count)
@@ -111,16 +110,21 @@ class Response:
     def sizes(self) -> Reals:
         """The length of each row, roughly where it is held by areas: from a few random directions."""
         rows = self.by_cause
-        if self.causes is not None:
-            rows = self @ np.random.default_rng(0).normal(0, _PROBES**-0.5, (self.causes.shape[1], _PROBES))
+        if self.boundaries is not None:
+            rows = self @ np.random.default_rng(0).normal(0, _PROBES**-0.5, (self.boundaries.shape[1], _PROBES))
         return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
+    def _by_decision(self, rows: Any) -> Any:
+        if self.boundaries is None:
+            return rows
+        count = self.boundaries.shape[1]
+        return rows[:, :count] + rows[:, count:] @ self.boundaries
+
     def _with(self, by_cause: Any) -> Self:
-        return type(self)(by_cause, self.causes)
+        return type(self)(by_cause, self.boundaries)
 
 
 def _by_areas(jacobian: Sparse, drives: Sparse, state_bus: Indices) -> tuple[Sparse, Reals]:
-    """The causes are the decisions, then the boundaries' states."""
     area, shared = divide(jacobian.tocoo(), drives.T.tocoo(), state_bus, _AREA_STATES)
     inner, edge, decisions = np.flatnonzero(~shared), np.flatnonzero(shared), drives.shape[1]
     jacobian, drives = jacobian.tocsr(), drives.tocsr()
@@ -132,4 +136,4 @@ def _by_areas(jacobian: Sparse, drives: Sparse, state_bus: Indices) -> tuple[Spa
     edges = solve_columns(factorise(schur), driven) if len(edge) else np.zeros((0, decisions))
     own = sparse.eye_array(len(edge), decisions + len(edge), k=decisions, format="csr")
     by_cause = sparse.vstack([following, own], format="csr")[np.argsort(np.append(inner, edge))]
-    return by_cause, np.vstack([np.eye(decisions), edges])
+    return by_cause, edges

@@ -29,7 +29,7 @@ def test_a_response_by_areas_is_the_dense_solution(buses, loops, monkeypatch):
     divide_everything(monkeypatch)
     divided = Sensitivity(model, point)
 
-    assert whole.state_response.causes is None and divided.state_response.causes is not None
+    assert whole.state_response.boundaries is None and divided.state_response.boundaries is not None
     assert divided.v_by_x == pytest.approx(whole.v_by_x, abs=1e-10)
     assert divided.gradient == pytest.approx(whole.gradient, rel=1e-6)
     assert divided.hessian(multipliers) == pytest.approx(whole.hessian(multipliers), rel=1e-5, abs=1e-9)
