@@ -20,8 +20,8 @@ from validation.benchmark.tables import rewrite
 PAGE = Path(__file__).parents[1] / "docs" / "proof.md"
 GAP_PERCENT, TIME_LIMIT_S = 0.1, 60.0
 HEADER = (
-    "| study | limits alone | propagation | one round of cutoff | all rounds | branching | seconds of tightening |",
-    "|---|--:|--:|--:|--:|--:|--:|",
+    "| study | limits alone | propagation | one round of cutoff | all rounds | multipliers | branching | seconds |",
+    "|---|--:|--:|--:|--:|--:|--:|--:|",
 )
 
 
@@ -48,7 +48,7 @@ def row(source: str) -> str | None:
         gap(outcome.steps[0].lower_bound),
         last(rounds[:1]),
         f"{last(rounds)} ({len(rounds)})" if len(rounds) > 1 else "",
-        last([step for step in outcome.steps if step.name == "branching"]),
+        *(last([step for step in outcome.steps if step.name == name]) for name in ("multipliers", "branching")),
         f"{outcome.seconds['tightening']:.1f}",
     ]
     return f"| {' | '.join(cells)} |"

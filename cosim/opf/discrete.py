@@ -16,7 +16,7 @@ from cosim.opf.refinement import Local, Refined, admissible, refine, subproblem_
 from cosim.opf.subproblem import Prices, Subproblem
 
 _MOST_CANDIDATES = 8
-_MOST_NODES = 600
+_MOST_NODES, _MOST_SPARSE_NODES = 600, 25
 
 
 @dataclass(frozen=True)
@@ -61,16 +61,37 @@ def find_dispatch(model: Model, x: Reals, prices: Prices | None = None) -> Refin
         current = refine(model, Refined(point, prices) if prices else unpriced(model, point), box)
     except PowerFlowError:
         return None
-    if not decisions.levels:
-        return current
-    discrete, tried = list(decisions.levels), {}
-    for _ in range(_MOST_CANDIDATES if current.feasible else 2):
+    return _on_levels(model, current, box) if decisions.levels else current
+
+
+def _on_levels(model: Model, current: Refined, box: Interval) -> Refined | None:
+    """Follows the model wherever it leads; if that was astray, goes on from the best, a level at a time."""
+    discrete, most = list(model.levels), _MOST_CANDIDATES if current.feasible else 2
+    tried: dict[bytes, Refined] = {}
+
+    def step(start: Refined, region: Interval) -> Refined | None:
+        x = rounded(model, start.point.x)
         with suppress(PowerFlowError):
-            x = rounded(model, _best_on_levels(subproblem_at(model, current), box))
-        if x[discrete].tobytes() in tried or not (candidate := with_levels_held(model, x, current)):
-            break
-        tried[x[discrete].tobytes()] = current = candidate
-    return min(tried.values(), key=lambda found: found.rank, default=None)
+            x = rounded(model, _best_on_levels(subproblem_at(model, start), region))
+        if x[discrete].tobytes() in tried or not (candidate := with_levels_held(model, x, start)):
+            return None
+        return tried.setdefault(x[discrete].tobytes(), candidate)
+
+    while len(tried) < most and (candidate := step(current, box)):
+        current = candidate
+    best = min(tried.values(), key=lambda found: found.rank, default=None)
+    while best and best is not current and len(tried) < 2 * most:
+        current, candidate = best, step(best, _next_levels(model, best.point.x, box))
+        best = candidate if candidate and candidate.rank < best.rank else best
+    return best
+
+
+def _next_levels(model: Model, x: Reals, box: Interval) -> Interval:
+    low, high = box.low.copy(), box.high.copy()
+    for decision, levels in model.levels.items():
+        k = bisect_left(levels, x[decision])
+        low[decision], high[decision] = levels[max(k - 1, 0)], levels[min(k + 1, len(levels) - 1)]
+    return box.meet(Interval(low, high))
 
 
 def with_levels_held(model: Model, x: Reals, near: Refined | None = None) -> Refined | None:
@@ -94,7 +115,7 @@ def _best_on_levels(local: Local, box: Interval) -> Reals:
         best, least = None, np.inf
         waiting, ticket, diving = [(-np.inf, 0, box)], itertools.count(1), None
         for visited in range(_MOST_NODES):
-            if best is not None and visited > len(local.slopes.model.levels) and not isinstance(local, Subproblem):
+            if best is not None and visited > _MOST_SPARSE_NODES and not isinstance(local, Subproblem):
                 break  # each sparse solve is dear
             if diving is None and (not waiting or waiting[0][0] > least - tolerance):
                 break

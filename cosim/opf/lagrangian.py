@@ -18,15 +18,24 @@ from cosim.arrays import Reals
 from cosim.network.realform import split
 from cosim.opf.boxes import Boxes, EmptyBoxError, checked, within_limits
 from cosim.opf.intervals import Interval, around, bulge, parts, whole
+from cosim.opf.model import Model
 from cosim.opf.propagation import Enclosure
 from cosim.opf.residue import second_order
 from cosim.opf.subproblem import Prices
 
+_MOST_ENTRIES = 500_000  # of a dense matrix of nodes by ports or setpoints
 _MOST_ROUNDS = 25
 _WORTH_ANOTHER_ROUND = 0.93  # of the distance from the bound to the dispatch
 _ROUNDING = 1e-9  # of the terms' sizes; taken off the bound
 _FLATTEST = 1e-7  # of the quadratic's range
 _LEANING = 0.3  # of the ellipsoid's room, given up so that the setpoints' ranges round off its long axes
+
+
+def applies(model: Model) -> bool:
+    """Its matrices are dense, and taps and banks that are free to move need the search."""
+    decisions = model.problem.decisions
+    size = max(len(decisions), model.term_count) * max(model.grid.node_count, len(decisions))
+    return size <= _MOST_ENTRIES and all(len(levels) == 1 for levels in decisions.levels.values())
 
 
 class Lagrangian:
@@ -87,8 +96,8 @@ class Lagrangian:
         self.by_magnitude = by_along = limits.weights.T @ multipliers
         errors = np.abs(model.magnitudes.scale) * along[model.magnitudes.index] - objective.magnitude_target
         value, by_v = model.quadratic(linear.v_pu)
-        value += objective.constant + objective.linear @ linear.x + errors @ errors
-        value += by_along @ along - multipliers @ limits.bound
+        value += objective.constant + float(objective.linear @ linear.x + errors @ errors)
+        value += float(by_along @ along - multipliers @ limits.bound)
         by_phasor = by_along + np.bincount(
             model.magnitudes.index, 2 * errors * np.abs(model.magnitudes.scale), len(along)
         )
@@ -141,8 +150,8 @@ class Lagrangian:
         model, objective = self.model, self.model.problem.objective
         excess, index = bulge(boxes.phasor, np.ones(1, complex)), model.magnitudes.index
         size = np.abs(model.magnitudes.scale)
-        terms = [
-            [self.constant],
+        terms: list[Reals] = [
+            np.array([self.constant]),
             beyond.scaled(self.price.reshape(-1, 2)).low.ravel(),
             np.minimum(self.by_magnitude, 0) * excess,
             2 * np.minimum(size * boxes.phasor.low[index, 0] - objective.magnitude_target, 0) * size * excess[index],

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.arrays import Flags, Reals
 from cosim.network.powerflow import PowerFlowError, port_power
+from cosim.network.realform import blocks
 from cosim.opf.boxes import Boxes, checked, within_limits, within_ratings
 from cosim.opf.intervals import Interval, around, modulus, pair, parts, stack, unit
 from cosim.opf.linearisation import Linearisation, Remainder
@@ -102,6 +103,16 @@ def enclose_about(model: Model, point: Point) -> Enclosure:
         raise NoBoxesError("the boxes do not close about this dispatch")
     grown = within_limits(model, grown)
     return Enclosure(grown, linear, linear.residue_range(grown))
+
+
+def seen_from(enclosure: Enclosure, point: Point) -> Enclosure:
+    """The same boxes, turned into the frames of a dispatch and linearised there."""
+    model, boxes = enclosure.linear.model, enclosure.boxes
+    start = _point_boxes(model, around(point.x, 0), point)
+    linear = Linearisation(model, start, point.v_pu)
+    phasor = boxes.phasor.turned(blocks(boxes.frame * start.frame.conj()))
+    anything = around(start.factor.middle, _UNBOUNDED)
+    return contract(linear, replace(start, x=boxes.x, phasor=phasor, magnitude=boxes.magnitude, factor=anything))
 
 
 def from_limits_alone(model: Model) -> Enclosure:

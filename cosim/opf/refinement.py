@@ -79,7 +79,7 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
 def subproblem_at(model: Model, current: Refined, close_by: Local | None = None) -> Local:
     slopes, decisions = Sensitivity(model, current.point), model.problem.decisions
     if np.count_nonzero(decisions.high > decisions.low) > _MOST_FOR_DENSE:
-        return SparseSubproblem(slopes)
+        return SparseSubproblem(slopes, current.prices)
     return Subproblem(slopes, current.prices, close_by if isinstance(close_by, Subproblem) else None)
 
 

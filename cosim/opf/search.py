@@ -14,9 +14,10 @@ from cosim.network.powerflow import PowerFlowError
 from cosim.opf.anchoring import anchor, branch_on_voltage, needs_anchors
 from cosim.opf.boxes import Boxes, EmptyBoxError
 from cosim.opf.discrete import find_dispatch
+from cosim.opf.lagrangian import Lagrangian, applies
 from cosim.opf.outcome import Effort, Step, gap_percent
 from cosim.opf.problem import Problem
-from cosim.opf.propagation import Enclosure, part_of
+from cosim.opf.propagation import Enclosure, NoBoxesError, part_of, seen_from
 from cosim.opf.refinement import Refined
 from cosim.opf.relaxation import Relaxation, relax
 from cosim.opf.tightening import branch, tighten
@@ -40,7 +41,7 @@ class Search:
         self.model, self.best, self.effort = relaxation.enclosure.linear.model, best, effort
         self.started = time.perf_counter()
         self.deadline = self.started + effort.time_limit_s
-        self._turn = False
+        self._turn = self._settled = False
         self.closed, self.solves, self.ruled_out = np.inf, 0, 0
         self.tightest = relaxation.enclosure  # the last boxes from before any branching
         self._tickets = itertools.count()
@@ -95,6 +96,10 @@ class Search:
             self._solve(part_of(self.tightest, part), bound)
             return
         before, x = part.relaxation.enclosure, part.relaxation.point(part.certificate.z).x
+        bound = max(bound, self._by_multipliers(before))
+        if bound >= self.target:
+            self._settled, self.closed = True, min(self.closed, bound)
+            return
         self._visits += 1
         if (self._branched or np.isinf(self.objective)) and self._visits >= self._next_start:
             self._next_start = 1.5 * self._visits + 1  # ever more rarely, since a new start seldom finds better
@@ -114,6 +119,17 @@ class Search:
             self._wait(bound, half)
         if not halves:
             self.closed = min(self.closed, bound)
+
+    def _by_multipliers(self, enclosure: Enclosure) -> float:
+        """The bound that the best dispatch's own multipliers prove over some boxes."""
+        if self.effort.resolve or self._branched or not (self.best and self.best.feasible and applies(self.model)):
+            return -np.inf
+        try:
+            return Lagrangian(seen_from(enclosure, self.best.point), self.best.prices).bound(
+                self.target, self.objective
+            )
+        except (NoBoxesError, PowerFlowError, np.linalg.LinAlgError):
+            return -np.inf
 
     def _solve(self, enclosure: Enclosure, bound: float) -> None:
         self.solves += 1
@@ -136,7 +152,7 @@ class Search:
         return Step(name, self.lower_bound, objective, time.perf_counter() - self.started)
 
     def _record(self) -> None:
-        step = self._step("branching" if self._branched else "cutoff")
+        step = self._step("multipliers" if self._settled else "branching" if self._branched else "cutoff")
         if self.steps[-1].name == "branching":
             self.steps.pop()
         self.steps.append(step)

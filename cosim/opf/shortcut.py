@@ -7,7 +7,7 @@ import numpy as np
 from cosim.network.powerflow import PowerFlowError
 from cosim.opf.boxes import EmptyBoxError
 from cosim.opf.discrete import Start, best_dispatch
-from cosim.opf.lagrangian import Lagrangian
+from cosim.opf.lagrangian import Lagrangian, applies
 from cosim.opf.model import Model
 from cosim.opf.outcome import Effort, gap_percent
 from cosim.opf.problem import Problem
@@ -15,7 +15,6 @@ from cosim.opf.propagation import NoBoxesError, enclose_about
 from cosim.opf.refinement import Refined
 from cosim.opf.subproblem import Prices
 
-_MOST_ENTRIES = 500_000  # of a dense matrix of nodes by ports or setpoints
 _USUAL_GAP_PERCENT = 1.0  # is tried for even when less is asked, since it costs little here
 _AIM, _NOISE_PERCENT = 0.9, 0.01
 
@@ -39,18 +38,9 @@ def shortcut(model: Model, last: Problem, dispatch: Refined, effort: Effort) -> 
 
 
 def _is_like(model: Model, last: Problem) -> bool:
-    """Taps and banks that are free to move need the search."""
-    problem, decisions = model.problem, model.problem.decisions
-    weights = [
-        np.sign(it.objective.dissipation_weight) if it.objective.dissipation_weight is not None else ()
-        for it in (problem, last)
-    ]
-    return (
-        len(decisions) == len(last.decisions)
-        and np.array_equal(*weights)
-        and all(len(levels) == 1 for levels in decisions.levels.values())
-        and max(len(decisions), model.term_count) * max(model.grid.node_count, len(decisions)) <= _MOST_ENTRIES
-    )
+    weights = (problem.objective.dissipation_weight for problem in (model.problem, last))
+    signs = [() if weight is None else np.sign(weight) for weight in weights]
+    return len(model.problem.decisions) == len(last.decisions) and np.array_equal(*signs) and applies(model)
 
 
 def _moved(model: Model, last: Problem, dispatch: Refined) -> Start:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Reals, Sparse
-from cosim.network.realform import real_matrix
+from cosim.network.realform import real_matrix, split
 from cosim.opf.intervals import Interval
 from cosim.opf.sensitivity import Sensitivity
 from cosim.opf.subproblem import MARGIN, Move, Prices
@@ -21,7 +21,7 @@ _FLATTEST = 1e-4  # the least curvature, as a share of what an average setpoint 
 class SparseSubproblem:
     """Variables are the states' changes, the setpoints' changes over their ranges, and an easing of every limit."""
 
-    def __init__(self, slopes: Sensitivity) -> None:
+    def __init__(self, slopes: Sensitivity, prices: Prices) -> None:
         model, self.slopes, self.x = slopes.model, slopes, slopes.point.x
         decisions, torn, nodes = model.problem.decisions, tear(model, 1), 2 * model.grid.node_count
         self.span = np.where(decisions.high > decisions.low, decisions.high - decisions.low, 1.0)
@@ -40,10 +40,15 @@ class SparseSubproblem:
         phasors = real_matrix(model.gauges.table.matrix) @ voltages
         self.limits = real_matrix(model.inequalities.slopes(slopes.point.phasors))[0::2] @ phasors / _UNIT_PU
 
-        errors = model.magnitudes
-        along = real_matrix(sparse.diags_array(slopes.directions.conj(), format="csr"))[2 * errors.index] @ phasors
-        squares = sparse.vstack([torn.squares @ each[:states], sparse.diags_array(2**0.5 * abs(errors.scale)) @ along])
-        self.hessian = squares.T @ squares / self.worth
+        # A magnitude that is squared curves along its phasor, and one that is priced curves across it.
+        count, errors = len(slopes.directions), model.magnitudes
+        priced = np.maximum(slopes.magnitude_weights + model.inequalities.weights.T @ prices.limits, 0)
+        bends = np.bincount(errors.index, 2 * np.abs(errors.scale) ** 2, count) + 1j * priced / np.maximum(
+            np.abs(slopes.point.phasors), 1e-9
+        )
+        turned = real_matrix(sparse.diags_array(slopes.directions.conj(), format="csr")) @ phasors
+        squares = torn.squares @ each[:states]
+        self.hessian = (squares.T @ squares + turned.T @ sparse.diags_array(split(bends)) @ turned) / self.worth
         self.gradient = np.concatenate([np.zeros(states), slopes.gradient * self.span / self.worth, [0.0]])
 
     def best(self, box: Interval, excess: Reals | None = None) -> Move | None:
