@@ -13,6 +13,7 @@ from cosim.opf.model import Model, build_model
 from cosim.opf.problem import Problem
 from cosim.opf.refinement import Refined
 
+_REST = 2
 _MOST_NODES_KEPT = 10_000  # over all models; taps and banks return to earlier positions
 
 
@@ -32,6 +33,9 @@ class Memory:
         model = known.posing(problem) if known else build_model(problem, keep_bus)
         others = [other for other in self.models if other is not known]
         return replace(self, models=(model, *others[: min(_MOST_NODES_KEPT // problem.grid.node_count, 30)]))
+
+    def without_shortcut(self) -> "Memory":
+        return replace(self, proven=None, rest=_REST if self.proven else max(self.rest - 1, 0))
 
     def start_for(self, model: Model, relaxed_x: Reals) -> Start:
         """The relaxation's setpoints, moved as refinement moved them last time, if the problems are alike."""

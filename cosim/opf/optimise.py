@@ -29,7 +29,6 @@ from cosim.opf.tearing import Atoms
 log = logging.getLogger("cosim")
 
 _NOISE_PERCENT = 0.01  # how far a dispatch that uses the limits' tolerance may pass the bound
-_REST = 2
 _TOO_WIDE = (
     "the setpoints' ranges turn the voltages by more than the proof allows for. Narrow the ranges that are far wider"
     " than the feeder could carry"
@@ -53,43 +52,39 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         model = memory.models[0]
         if memory.proven and memory.best and (quick := shortcut(model, memory.proven, memory.best, effort)):
             memory = replace(memory, best=quick[0], proven=problem, relaxed_x=None)
-            return replace(_outcome(model, *quick, seconds), memory=memory)
-        memory = replace(memory, proven=None, rest=_REST if memory.proven else max(memory.rest - 1, 0))
+            return replace(_outcome(model, *quick), seconds=seconds, memory=memory)
+        memory = memory.without_shortcut()
         try:
             relaxation = relax(propagate(model), effort.atoms)
-        except EmptyBoxError:
-            best = best_dispatch(model)
-            if best and best.feasible:
-                return replace(_outcome(model, best, None, seconds), reason=_TOO_WIDE, memory=memory)
-            return replace(_outcome(model, best, np.inf, seconds), memory=memory)
-        except (NoBoxesError, PowerFlowError) as error:
-            reason = f"no valid boxes were found, so nothing was relaxed or proven: {error}"
-            return replace(_outcome(model, best_dispatch(model), None, seconds), reason=reason, memory=memory)
+        except (EmptyBoxError, NoBoxesError, PowerFlowError) as error:
+            return replace(_without_boxes(model, error), seconds=seconds, memory=memory)
+    return _with_boxes(relaxation, solver, effort, memory, seconds)
 
+
+def _with_boxes(
+    relaxation: Relaxation, solver: Solver, effort: Effort, memory: Memory, seconds: dict[str, float]
+) -> Outcome:
+    model = memory.models[0]
     with _timed(seconds, "relaxation"):
         first = last = solver(relaxation.program, memory.solution)
         certificate = certify(relaxation.program, first)
         log.info("Relaxation: %d iterations%s", first.iterations, "" if first.converged else ", not converged")
     with _timed(seconds, "refinement"):
         relaxed = None if first.infeasible else relaxation.point(first.z)
-        start = None if relaxed is None else memory.start_for(model, relaxed.x)
-        best = best_dispatch(model, start, effort.base_objective)
+        best = best_dispatch(model, memory.start_for(model, relaxed.x) if relaxed else None, effort.base_objective)
         memory = replace(memory, solution=first, relaxed_x=relaxed.x if relaxed else None)
     with _timed(seconds, "tightening"):
-        search = Search(
-            relaxation,
-            certificate,
-            best,
-            replace(effort, time_limit_s=0) if _doubt(relaxation, certificate, best, effort) else effort,
-        )
-        search.run()
+        search = Search(relaxation, certificate, best, effort)
+        if not _doubt(relaxation, certificate, best, effort):
+            search.run()
         if effort.resolve and search.tightest is not relaxation.enclosure and np.isfinite(search.lower_bound):
             tightened = relax(search.tightest, effort.atoms)
             last = solver(tightened.program, None)
             relaxed = None if last.infeasible else tightened.point(last.z)
 
     doubt = _doubt(relaxation, certificate, search.best, effort)
-    outcome = _outcome(model, search.best, None if doubt else search.lower_bound, seconds)
+    outcome = _outcome(model, search.best, None if doubt else search.lower_bound)
+    may_shortcut = outcome.x is not None and not doubt and not memory.rest
     return replace(
         outcome,
         reason=doubt or outcome.reason,
@@ -97,9 +92,20 @@ def optimise(problem: Problem, solver: Solver, effort: Effort, warm: object = No
         first_solve=replace(first, converged=first.converged and last.converged),
         atoms=relaxation.program.atom_count,
         total_iterations=first.iterations + (last.iterations if last is not first else 0),
-        steps=tuple(search.steps),
-        memory=replace(memory, best=search.best, proven=None if doubt or memory.rest or outcome.x is None else problem),
+        steps=() if doubt else tuple(search.steps),
+        seconds=seconds,
+        memory=replace(memory, best=search.best, proven=model.problem if may_shortcut else None),
     )
+
+
+def _without_boxes(model: Model, error: Exception) -> Outcome:
+    best = best_dispatch(model)
+    if not isinstance(error, EmptyBoxError):
+        reason = f"no valid boxes were found, so nothing was relaxed or proven: {error}"
+        return replace(_outcome(model, best, None), reason=reason)
+    if best and best.feasible:
+        return replace(_outcome(model, best, None), reason=_TOO_WIDE)
+    return _outcome(model, best, np.inf)
 
 
 def _doubt(relaxation: Relaxation, certificate: Certificate, best: Refined | None, effort: Effort) -> str | None:
@@ -118,20 +124,18 @@ def _recall(warm: object, problem: Problem, atoms: Atoms) -> Memory:
     return (warm if isinstance(warm, Memory) else Memory()).posing(problem, _buses_to_keep(problem, atoms))
 
 
-def _outcome(model: Model, best: Refined | None, bound: float | None, seconds: dict[str, float]) -> Outcome:
+def _outcome(model: Model, best: Refined | None, bound: float | None) -> Outcome:
     if best and best.feasible:
         point = best.point
         # Limits have a tolerance, so a dispatch may exist where, to the letter, none does.
         proven = min(bound, point.objective) if bound is not None and bound > -np.inf else None
         reason = "the relaxation's solver gave no usable duals" if proven is None else None
-        return Outcome(
-            "dispatch", point.x, model.expansion @ point.v_pu, point.objective, proven, reason, seconds=seconds
-        )
+        return Outcome("dispatch", point.x, model.expansion @ point.v_pu, point.objective, proven, reason)
     conflicts = _conflicts(model, best) if best else ()
     if bound == np.inf:
-        return Outcome("infeasible", reason="no dispatch meets the limits", conflicts=conflicts, seconds=seconds)
+        return Outcome("infeasible", reason="no dispatch meets the limits", conflicts=conflicts)
     reason = "no dispatch was found, and none was ruled out in the time allowed"
-    return Outcome("failed", reason=reason, conflicts=conflicts, seconds=seconds)
+    return Outcome("failed", reason=reason, conflicts=conflicts)
 
 
 def _conflicts(model: Model, nearest: Refined) -> tuple[Conflict, ...]:
