@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cosim.arrays import Reals, Sparse
 from cosim.convex.certificate import Elimination
-from cosim.convex.program import TETRAHEDRON, Program, Solution
+from cosim.convex.faces import slacks
+from cosim.convex.program import Program, Solution
 
 # Voltages barely move the objective, so they need a far smaller gap than the objective itself does.
 TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
@@ -55,7 +55,9 @@ def to_cvxpy(program: Program, objective_scale: float = 1.0) -> CvxpyForm:
         finite = np.flatnonzero(np.isfinite(bound))
         if len(finite):
             constraints.append(sign * z[finite] <= sign * bound[finite])
-    faces, limits = _faces(program)
+    matrix, offset = slacks(program.interval_low, program.interval_high, program.envelope_count, program.cone_count)
+    count = len(offset) - 3 * program.cone_count
+    faces, limits = -matrix[:count], offset[:count]
     sets = program.sets
     face_constraint = (faces @ sets.matrix) @ z <= limits - faces @ sets.offset if len(limits) else None
     cone_constraint = None
@@ -66,19 +68,6 @@ def to_cvxpy(program: Program, objective_scale: float = 1.0) -> CvxpyForm:
     constraints += [each for each in (face_constraint, cone_constraint) if each is not None]
     problem = cp.Problem(cp.Minimize(objective), constraints)
     return CvxpyForm(problem, z, objective_scale, faces, face_constraint, cone_constraint)
-
-
-def _faces(program: Program) -> tuple[Sparse, Reals]:
-    """The intervals and envelopes, as faces @ sets(z) <= limits."""
-    rows = sp.eye_array(len(program.sets), format="csr")
-    first, count = len(program.interval_low), program.envelope_count
-    above, below = np.flatnonzero(np.isfinite(program.interval_high)), np.flatnonzero(np.isfinite(program.interval_low))
-    blocks = [rows[above], -rows[below]]
-    if count:
-        # The face opposite each corner is corner @ point >= -1.
-        blocks.append(sp.kron(sp.eye_array(count), -TETRAHEDRON, format="csr") @ rows[first : first + 3 * count])
-    limits = np.concatenate([program.interval_high[above], -program.interval_low[below], np.ones(4 * count)])
-    return sp.vstack(blocks, format="csr"), limits
 
 
 def solve_central(program: Program, start: Solution | None = None) -> Solution:

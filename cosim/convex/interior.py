@@ -4,25 +4,14 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from cosim.convex.program import TETRAHEDRON, Program, Solution
+from cosim.convex.faces import slacks
+from cosim.convex.program import Program, Solution
 
 
 def solve_interior(program: Program, time_limit_s: float = np.inf) -> Solution:
-    count, envelopes, cones = len(program.interval_low), program.envelope_count, program.cone_count
-    above, below = np.flatnonzero(np.isfinite(program.interval_high)), np.flatnonzero(np.isfinite(program.interval_low))
-    intervals = sparse.eye_array(count, format="csr")
-    # Each row of faces @ sets(z) is at most its end; for the cones, the difference lies in the cone.
-    faces = sparse.block_diag(
-        [
-            sparse.vstack([intervals[above], -intervals[below]]),
-            sparse.kron(sparse.eye_array(envelopes), -TETRAHEDRON),
-            -sparse.eye_array(3 * cones),
-        ],
-        format="csr",
-    )
-    ends = np.concatenate(
-        [program.interval_high[above], -program.interval_low[below], np.ones(4 * envelopes), np.zeros(3 * cones)]
-    )
+    cones = program.cone_count
+    inward, ends = slacks(program.interval_low, program.interval_high, program.envelope_count, cones)
+    faces = -inward  # each row of faces @ sets(z) is at most its end; for the cones, the difference lies in the cone
     bounded = np.flatnonzero(np.isfinite(program.low))
     picked = sparse.eye_array(len(program.low), format="csr")[bounded]
     matrix = sparse.vstack([program.equalities.matrix, picked, -picked, faces @ program.sets.matrix], format="csc")

@@ -51,7 +51,7 @@ class _Iteration:
 
     def __init__(self, atoms: Atoms, exchange: Exchange, options: PacOptions) -> None:
         self.atoms, self.exchange, self.record = atoms, exchange, Record(exchange, options)
-        self.faces, levels = atoms.sets.slacks
+        self.faces, levels = atoms.sets.slacks()
         self.offset = levels + self.faces @ atoms.set_rows.offset
         slopes = np.abs(atoms.gradient)
         self.scale = max(float(exchange.largest(np.array([slopes.max(initial=0)]))[0]), atoms.objective_accuracy)

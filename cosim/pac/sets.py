@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from cosim.arrays import Indices, Reals, Sparse
+from cosim.convex.faces import slacks
 from cosim.convex.program import TETRAHEDRON
 
 
@@ -39,19 +39,8 @@ class Sets:
         """The set that each row belongs to."""
         return np.repeat(np.arange(len(self)), np.where(np.arange(len(self)) < len(self.low), 1, 3))
 
-    @cached_property
     def slacks(self) -> tuple[Sparse, Reals]:
-        """A matrix and an offset, from the rows to slacks: one for each half-space, and then the cones' triples."""
-        above, below = np.flatnonzero(np.isfinite(self.high)), np.flatnonzero(np.isfinite(self.low))
-        rows, faces = np.arange(self.cones.stop), 4 * self.envelope_count
-        # The face opposite each corner of an envelope is corner @ point >= -1.
-        columns = [above, below, rows[self.envelopes].reshape(-1, 3).repeat(4, axis=0).ravel(), rows[self.cones]]
-        counts = [len(above), len(below), faces, 3 * self.cone_count]
-        values = np.repeat([-1.0, 1.0, 0.0, 1.0], [len(each) for each in columns])
-        values[values == 0] = np.tile(TETRAHEDRON.ravel(), self.envelope_count)
-        starts = np.append(0, np.cumsum(np.repeat([1, 1, 3, 1], counts)))
-        offset = np.concatenate([self.high[above], -self.low[below], np.ones(faces), np.zeros(counts[3])])
-        return sp.csr_array((values, np.concatenate(columns), starts), (len(offset), len(rows))), offset
+        return slacks(self.low, self.high, self.envelope_count, self.cone_count)
 
     def slack_labels(self, labels: Indices) -> Indices:
         """From a label for each row, one for each half-space and then one for each cone."""
