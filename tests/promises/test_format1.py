@@ -38,7 +38,7 @@ def test_a_saved_time_series_loads():
 @pytest.mark.parametrize("name", ["run", "timeseries"])
 def test_its_report_can_be_built_and_its_folder_replaced(name, tmp_path):
     folder = shutil.copytree(SAVED / name, tmp_path / name)
-    assert "Losses" in cosim.write_report(folder).read_text("utf-8")
+    assert "OpenDSS confirms" in cosim.write_report(folder).read_text("utf-8")
     assert list(folder.glob("figures/*.svg"))
     cosim.Result({"status": "failed"}).save(folder, report=False)
     assert cosim.load_result(folder).status == "failed"
