@@ -7,6 +7,7 @@ It has no flexible loads, which therefore stay as they are.
 import math
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,18 +51,25 @@ def contend(study: Path) -> Job:
 
 def _dispatch(binding: Binding) -> Answer:
     parts = list(_parts(binding))
-    try:
+    with _declining("its reader fails on this feeder"):
         case = _read(binding)
-        places = _add_generators(case, binding, parts)
-        # Its matrix model is the quicker to build, but has no split-phase services and only one of our objectives.
-        matrix = binding.study.minimize == "losses" and not binding.feeder.buses.split_phase.any()
-        settings = {"wrapper": "matrix"} if matrix else {"wrapper": "pyomo", "solver": "highs"}
+    places = _add_generators(case, binding, parts)
+    # Its matrix model is the quicker to build, but has no split-phase services and only one of our objectives.
+    matrix = binding.study.minimize == "losses" and not binding.feeder.buses.split_phase.any()
+    settings = {"wrapper": "matrix"} if matrix else {"wrapper": "pyomo", "solver": "highs"}
+    with _declining("it finds no solution"):
         result = case.run_opf(_OBJECTIVES[binding.study.minimize], **settings)
-        x = _decisions(binding, parts, places, result)
-    except Exception as error:  # whatever a peer raises is its result
-        raise Declined(f"{type(error).__name__}: {' '.join(str(error).split())[:100]}") from error
+    x = _decisions(binding, parts, places, result)
     idle = any(not isinstance(resource, Injector) for resource in binding.resources)
     return Answer(binding.setpoints(x), note="flexible loads left idle" if idle else "")
+
+
+@contextmanager
+def _declining(reason: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # whatever a peer raises is its result
+        raise Declined(f"{reason} ({type(error).__name__})") from error
 
 
 def _parts(binding: Binding) -> Iterator[Part]:
@@ -115,7 +123,9 @@ def _add_generators(case: distopf.Case, binding: Binding, parts: list[Part]) -> 
     return places
 
 
-def _decisions(binding: Binding, parts: list[Part], places: list[tuple[int, str]], result: object) -> Reals:
+def _decisions(
+    binding: Binding, parts: list[Part], places: list[tuple[int, str]], result: distopf.PowerFlowResult
+) -> Reals:
     """Parts that were merged each take the same share of their range."""
     decisions = binding.problem.decisions
     x = decisions.idle.copy()
