@@ -1,4 +1,4 @@
-"""Runs a year of hourly steps on a study, and prints the figures of docs/timeseries.md.
+"""Runs a year of hourly steps on a study, and rewrites the figures of docs/timeseries.md.
 
 python -m validation.year [STUDY.toml] [--hours N] [--cpu-time]
 
@@ -10,6 +10,8 @@ import argparse
 import multiprocessing
 import os
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -21,9 +23,11 @@ import numpy as np
 
 import cosim
 from cosim.study.schema import with_changes
+from validation.benchmark.tables import conditions, rewrite
 from validation.benchmark.worker import peak_memory_mb
 
-COLD_RUNS = 12
+PAGE = Path(__file__).parents[1] / "docs" / "timeseries.md"
+COLD_RUNS, HOURS_IN_YEAR = 12, 8760
 
 
 class Measured(NamedTuple):
@@ -63,16 +67,23 @@ def time_series(study: cosim.Study, hours: int, out: Path, clock: Callable[[], f
 
 
 def cold_run(study: cosim.Study, out: Path, clock: Callable[[], float]) -> float:
-    """The mean over a day's instants, with the tables but no report, no imports and a short lead-in."""
-    study, times = with_changes(study, time=dict(study.time or {}) | {"steps": 24}), []
-    short = out.with_suffix(".csv")
-    short.write_text("\n".join(Path(study.time.profiles).read_text().splitlines()[:25]))
-    study = with_changes(study, time={"profiles": short})
+    """The mean over a day's instants, with the tables but no report and no imports."""
+    times = []
     for hour in (1, *range(2, 25, 24 // COLD_RUNS)):
         started = clock()
         cosim.run(study, at=hour).save(out, report=False)
         times.append(clock() - started)
     return statistics.mean(times[1:])
+
+
+def cold_command(study: Path, out: Path, cpu_time: bool) -> float:
+    """`cosim run` as a user types it: a new process, and a results folder with its report."""
+    clock, times = (lambda: sum(os.times()[2:4])) if cpu_time else time.perf_counter, []
+    for _ in range(3):
+        started = clock()
+        subprocess.run([sys.executable, "-m", "cosim", "run", study, "-o", out], check=True, capture_output=True)
+        times.append(clock() - started)
+    return statistics.median(times)
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -84,26 +95,39 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m validation.year", description=(__doc__ or "").partition("\n")[0])
     usual = Path(os.environ.get("COSIM_STUDIES", ""), "ieee123_losses.toml")
     parser.add_argument("study", nargs="?", type=Path, default=usual)
-    parser.add_argument("--hours", type=int, default=8760, help="the short run has a tenth of them")
+    parser.add_argument("--hours", type=int, default=HOURS_IN_YEAR, help="the short run has a tenth of them")
     parser.add_argument("--cpu-time", action="store_true", help="for a machine that is busy with other work")
     options = parser.parse_args()
     clock = time.process_time if options.cpu_time else time.perf_counter
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        study, runs = year_of(options.study, folder, max(options.hours, 24)), {}
-        cold_s = apart(cold_run, study, folder / "cold", clock)
-        print(f"A cold run of one instant takes {1e3 * cold_s:.0f} ms.\n")
-        print(
-            "| hours | seconds | ms a step | of a cold run | peak MB | gap % | steps |\n|---|---|---|---|---|---|---|"
+        cold_s = apart(cold_run, year_of(options.study, folder, 24), folder / "cold", clock)
+        command_s = cold_command(options.study, folder / "cold", options.cpu_time)
+        study, periods = year_of(options.study, folder, options.hours), (options.hours // 10, options.hours)
+        runs = {hours: apart(time_series, study, hours, folder / "out", clock) for hours in periods}
+    text = f"{figures(runs, cold_s, command_s)}\n\n{conditions(options.cpu_time)}"
+    print(text)
+    if options.study == usual and options.hours == HOURS_IN_YEAR:
+        rewrite(PAGE, "year", text)
+
+
+def figures(runs: dict[int, Measured], cold_s: float, command_s: float) -> str:
+    lines = [
+        "| hours | seconds | ms a step | of a cold call | of a cold command | peak MB | gap % | steps |",
+        "|---" * 8 + "|",
+    ]
+    for hours, (seconds, peak_mb, summary) in runs.items():
+        statuses = ", ".join(f"{count:,} {status}" for status, count in summary["period"]["statuses"].items())
+        step_s, gap = seconds / hours, summary["objective"]["gap_percent"]
+        speed = f"{seconds:.0f} | {1e3 * step_s:.0f} | {step_s / cold_s:.2f} | {step_s / command_s:.3f}"
+        lines.append(
+            f"| {hours:,} | {speed} | {peak_mb:.0f} | {'none' if gap is None else f'{gap:.2f}'} | {statuses} |"
         )
-        for hours in (options.hours // 10, options.hours):
-            seconds, megabytes, summary = runs[hours] = apart(time_series, study, hours, folder / "out", clock)
-            statuses = ", ".join(f"{count:,} {status}" for status, count in summary["period"]["statuses"].items())
-            gap = summary["objective"]["gap_percent"]
-            cells = f"{seconds:.0f} | {1e3 * seconds / hours:.1f} | {seconds / hours / cold_s:.3f} | {megabytes:.0f}"
-            print(f"| {hours:,} | {cells} | {'none' if gap is None else f'{gap:.2f}'} | {statuses} |", flush=True)
     short, long = runs.values()
-    print(f"\nPeak memory grows {long.peak_mb / short.peak_mb:.2f} times.")
+    return "\n".join(lines) + (
+        f"\n\nA cold call of `cosim.run`, with its tables saved, takes {cold_s:.2f} s. The cold command, with its imports"
+        f" and its report, takes {command_s:.1f} s. Peak memory grows {long.peak_mb / short.peak_mb:.2f} times."
+    )
 
 
 if __name__ == "__main__":

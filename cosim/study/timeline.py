@@ -31,7 +31,7 @@ class Timeline:
 
     @classmethod
     def counted(cls, start_hour: float, step_s: float, steps: int) -> "Timeline":
-        return cls(step_s, np.round(start_hour * HOUR_S + step_s * np.arange(1, steps + 1), 6))
+        return cls(step_s, (start_hour * HOUR_S + step_s * np.arange(1.0, steps + 1)).round(6))
 
     @property
     def step_hours(self) -> float:
@@ -114,7 +114,7 @@ def arrange(
         offset_s = offset_s[rows.order][np.searchsorted(steps[rows.order], np.arange(len(grid_s)), "right") - 1]
         grid_s += offset_s - offset_s[0]
     timeline = Timeline(step_s, np.round(grid_s, 6), midnight, offset_s, bool(grid_s[0] % DAY_S == 0))
-    for step in [] if offset_s is None else np.flatnonzero(np.diff(offset_s)):
+    for step in [] if offset_s is None else np.flatnonzero(np.diff(offset_s)).tolist():
         notes.append(f"The clock changes between {timeline.label(step)} and {timeline.label(step + 1)}.")
     return Arranged(timeline, steps, tuple(notes))
 

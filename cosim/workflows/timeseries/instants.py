@@ -117,6 +117,9 @@ class Walk:
         if self._replays is None:
             clock = Clock(compiled(self.study), self.period.course)
             clock.settle_controls_at_once()
+            clock.move(number)
+            with suppress(NotConverged):  # the first solve adds what a loose node needs, as it did in the base case
+                clock.engine.solve(controls=False)
             self._replays = clock, Replayer(clock.engine, binding.feeder)
         clock, replayer = self._replays
         clock.move(number)

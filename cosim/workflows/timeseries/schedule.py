@@ -103,7 +103,8 @@ def _rows_by_step(survey: Survey, table: SetpointsTable) -> dict[int, list[int]]
     numbers: dict[object, list[int]] = {}
     seen: Counter[object] = Counter()  # of a time that the clock shows twice, a resource's second row is the later
     problems = Problems()
-    for row, (time, *unit) in enumerate(zip(times, cells.text("resource"), cells.text("phases"), strict=True)):
+    for row, unit in enumerate(zip(cells.text("resource"), cells.text("phases"), strict=True)):
+        time = times[row]
         with problems.gather():
             if time not in numbers:
                 numbers[time] = survey.period.numbers_at(time, cells.where(row))

@@ -78,7 +78,7 @@ def flow_sums(binding: Binding, ties: Ties) -> Reals:
 
 def flow_ranges(binding: Binding, flows_kw: dict[str, tuple[float, float]]) -> Ranges:
     """The phases of a battery take equal shares, so that none charges while another discharges."""
-    ranges = {}
+    ranges: Ranges = {}
     for name, (low, high) in flows_kw.items():
         decisions = flow_decisions(binding, name)
         ranges |= {decision: (low / len(decisions), high / len(decisions)) for decision in decisions}
