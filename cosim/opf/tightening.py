@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.arrays import Reals
 from cosim.convex.certificate import Certificate
+from cosim.convex.knapsack import Knapsack
 from cosim.convex.shadow import Probe, cast_shadow
 from cosim.opf.boxes import Boxes, checked, within_ratings
 from cosim.opf.discrete import halve
@@ -17,6 +18,7 @@ from cosim.opf.propagation import Enclosure, contract, recentre
 
 _NARROWEST = 1e-6  # of a setpoint's range: narrower boxes only hurt the arithmetic
 _MOST_DIRECTIONS = 40
+_MOST_FOR_A_SHADOW = 300  # setpoints
 
 
 def tighten(enclosure: Enclosure, certificate: Certificate, cutoff: float, deadline: float) -> Enclosure:
@@ -26,8 +28,7 @@ def tighten(enclosure: Enclosure, certificate: Certificate, cutoff: float, deadl
     free = np.flatnonzero(radius)
     if not len(free):
         return recentre(linear, boxes, enough=0.02)
-    shadow = cast_shadow(certificate, len(free), cutoff)
-    up, down = Probe(shadow), Probe(shadow)
+    up, down = _probes(certificate, len(free), cutoff)
 
     scaled = _setpoint_extent(up, down, len(free), deadline)
     low, high = boxes.x.middle, boxes.x.middle
@@ -49,13 +50,21 @@ def tighten(enclosure: Enclosure, certificate: Certificate, cutoff: float, deadl
     return recentre(linear, contract(linear, replace(boxes, x=x), swing, enough=0.05).boxes)
 
 
+def _probes(certificate: Certificate, count: int, cutoff: float) -> list[Probe | Knapsack]:
+    """One to search upward and one downward."""
+    if count > _MOST_FOR_A_SHADOW:
+        return [Knapsack(certificate, count, cutoff)] * 2
+    shadow = cast_shadow(certificate, count, cutoff)
+    return [Probe(shadow), Probe(shadow)]
+
+
 def narrowed(model: Model, x: Interval, proven: Interval) -> Interval:
     decisions = model.problem.decisions
     spare = _NARROWEST * (decisions.high - decisions.low)
     return within_ratings(model, checked(x.meet(Interval(proven.low - spare, proven.high + spare))))
 
 
-def _setpoint_extent(up: Probe, down: Probe, count: int, deadline: float) -> Interval:
+def _setpoint_extent(up: Probe | Knapsack, down: Probe | Knapsack, count: int, deadline: float) -> Interval:
     """An end that a point found earlier has all but reached is left as it is."""
     low, high = -np.ones(count), np.ones(count)
     for k, direction in enumerate(np.eye(count)):

@@ -3,9 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.optimize import linprog
 
 from cosim.convex.certificate import certify, lower_bound
 from cosim.convex.interior import solve_interior
+from cosim.convex.knapsack import Knapsack
 from cosim.convex.program import Program, Rows, Solution
 from cosim.convex.shadow import Probe, cast_shadow
 
@@ -65,7 +67,19 @@ def test_the_shadow_holds_every_point_under_the_cutoff_and_is_small():
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     shadow = cast_shadow(certify(program, solve_interior(program)), 2, cutoff)
     probe = Probe(shadow)
-    bounds, sampled = np.array([probe.support(direction) for direction in directions]), (inside @ directions.T).max(axis=0)
+    bounds, sampled = (
+        np.array([probe.support(direction) for direction in directions]),
+        (inside @ directions.T).max(axis=0),
+    )
 
     assert (bounds >= sampled).all()
     assert bounds == pytest.approx(sampled, abs=0.04)
+
+
+def test_the_knapsack_agrees_with_a_linear_program():
+    rng = np.random.default_rng(0)
+    costs, program = rng.standard_normal(12) * (rng.random(12) < 0.8), nearest_point()
+    certificate = replace(certify(program, solve_interior(program)), bound=1.0, reduced_costs=costs)
+    for direction in rng.standard_normal((10, 12)):
+        best = linprog(-direction, A_ub=[costs], b_ub=[1.5 - np.abs(costs).sum()], bounds=(-1, 1))
+        assert Knapsack(certificate, 12, 2.5).support(direction) == pytest.approx(-best.fun, abs=1e-6)

@@ -9,6 +9,7 @@ from made_up import made_up_problem
 from scipy.optimize import minimize
 
 from cosim.convex.interior import solve_interior
+from cosim.convex.program import Solution
 from cosim.network.laws import Laws
 from cosim.opf import refinement
 from cosim.opf.model import build_model
@@ -132,3 +133,24 @@ def test_the_sparse_subproblem_finds_what_the_dense_one_finds(goal, monkeypatch)
     monkeypatch.setattr(refinement, "_MOST_FOR_DENSE", 0)
     assert solved(problem).objective == pytest.approx(dense.objective, rel=2e-4)
     assert solved(with_voltage_range(problem, 1.015, 1.0151)).conflicts
+
+
+@pytest.mark.parametrize("infeasible", [False, True])
+def test_a_solver_that_diverges_proves_nothing_false(infeasible):
+    def diverged(program, start=None):
+        rng = np.random.default_rng(0)
+        z, duals = (1e100 * rng.standard_normal(count) for count in (len(program.low), len(program.sets)))
+        return Solution(z, duals, False, 1, infeasible)
+
+    problem = made_up_problem(4, taps=True)
+    outcome = optimise(problem, diverged, Effort(1.0, 0.0))
+    assert outcome.status == "dispatch" and not outcome.first_solve.converged
+    assert outcome.lower_bound < 0.999 * outcome.objective
+
+
+def test_the_bound_is_withdrawn_when_the_dispatch_lies_outside_the_boxes(monkeypatch):
+    problem = made_up_problem(2)
+    narrow = replace(problem, decisions=replace(problem.decisions, high=problem.decisions.low / 2))
+    monkeypatch.setattr("cosim.opf.optimise.propagate", lambda model: propagate(model.posing(narrow)))
+    outcome = solved(problem)
+    assert outcome.status == "dispatch" and outcome.lower_bound is None and "Narrow the ranges" in outcome.reason
