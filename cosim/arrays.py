@@ -10,3 +10,9 @@ Complexes: TypeAlias = NDArray[np.complex128]
 Indices: TypeAlias = NDArray[np.intp]
 Flags: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # a scipy.sparse array, CSR unless said otherwise
+
+
+def distinct(values: Indices) -> Indices:
+    """As np.unique, which since NumPy 2.3 hashes whole numbers and takes several times as long."""
+    ordered = np.sort(values)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]

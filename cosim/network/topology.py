@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cosim.arrays import Flags, Indices, Reals
+from cosim.arrays import Flags, Indices, Reals, distinct
 from cosim.network.grid import Grid
 from cosim.network.ports import GROUND
 
@@ -97,5 +97,5 @@ def bus_edges(grid: Grid) -> tuple[Indices, Indices]:
     element, bus = grid.conductor_element[live], grid.node_bus[grid.conductor_node[live]]
     first = bus[np.searchsorted(element, element)]
     count = int(grid.node_bus.max()) + 1
-    keys = np.unique((np.minimum(first, bus) * count + np.maximum(first, bus))[first != bus])
+    keys = distinct((np.minimum(first, bus) * count + np.maximum(first, bus))[first != bus])
     return keys // count, keys % count

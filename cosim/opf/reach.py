@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from cosim.arrays import Flags, Indices, Reals, Sparse
+from cosim.arrays import Flags, Indices, Reals, Sparse, distinct
 from cosim.network.realform import factorise, solve_columns
 from cosim.network.topology import Tree
 
@@ -53,7 +53,7 @@ def divide(jacobian: Sparse, rows: Sparse, state_bus: Indices, area_states: int)
     bus = np.unique(state_bus, return_inverse=True)[1]
     count = int(bus.max()) + 1
     keys = bus[jacobian.row] * count + bus[jacobian.col]
-    first, second = np.divmod(np.unique(keys[np.diff(keys, prepend=-1) != 0]), count)
+    first, second = np.divmod(distinct(keys), count)
     tree = Tree.spanning(count, first, second, np.zeros(1, np.intp))
     area = tree.areas(tree.cuts_by_weight(np.bincount(bus).astype(float), area_states))
     shared = np.zeros(count, bool)
@@ -127,7 +127,7 @@ def _by_areas(jacobian: Sparse, outputs: Sparse, inputs: Sparse, bus: Indices, a
     near, combine, schur, gather, far_outputs, far_inputs = map(_Blocks, (read_count, read_count, edges, 0, 0, 0))
     for k in range(count):
         (row, column, value), read, driven = (group.of(k) for group in groups)
-        states = np.unique(np.concatenate([row, column, read[1], driven[1]]))
+        states = distinct(np.concatenate([row, column, read[1], driven[1]]))
         inner, edge = states[~shared[states]], states[shared[states]]
         size, cut = len(states), len(inner)
         place[inner], place[edge] = np.arange(cut), np.arange(cut, size)

@@ -20,6 +20,7 @@ _SHORT_STEP = 0.03  # of a setpoint's range
 _MOST_STEPS = 60
 _MOST_FENCINGS = 5
 _MOST_FOR_DENSE = 300  # setpoints
+_NODES_AT_THAT = 2_000
 
 Local = Subproblem | SparseSubproblem
 
@@ -78,7 +79,9 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
 
 def subproblem_at(model: Model, current: Refined, close_by: Local | None = None) -> Local:
     slopes, decisions = Sensitivity(model, current.point), model.problem.decisions
-    if np.count_nonzero(decisions.high > decisions.low) > _MOST_FOR_DENSE:
+    # The dense one's time goes with the cube of the setpoints, and the sparse one's with the nodes.
+    most = _MOST_FOR_DENSE * max(model.grid.node_count / _NODES_AT_THAT, 1) ** (1 / 3)
+    if np.count_nonzero(decisions.high > decisions.low) > most:
         return SparseSubproblem(slopes, current.prices)
     return Subproblem(slopes, current.prices, close_by if isinstance(close_by, Subproblem) else None)
 
