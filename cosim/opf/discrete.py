@@ -38,7 +38,7 @@ def best_dispatch(model: Model, start: Start | None = None, base_objective: floa
     """From `start`; and from the base case too, unless that ends up better than leaving things be."""
     decisions = model.problem.decisions
     idle = rounded(model, decisions.idle)
-    first = start and find_dispatch(model, start.x, start.prices)
+    first = find_dispatch(model, start.x, start.prices) if start else None
     found = [first]
     if not (first and first.feasible and first.point.objective < base_objective):
         try:

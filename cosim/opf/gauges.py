@@ -37,7 +37,7 @@ def gather(sets: list[Phasors]) -> Gauges:
     _, first, kind = np.unique(np.round(marks[:, 1] / mark, 11), return_index=True, return_inverse=True)
     twin = first[kind]
     kept = (twin == np.arange(len(twin))) | (np.arange(len(twin)) < len(sets[0]))
-    index, scale = (np.cumsum(kept) - 1)[twin], mark / mark[twin]
+    index, scale = (np.cumsum(kept) - 1)[twin], np.asarray(mark / mark[twin], complex)
     ends = np.cumsum([len(phasors) for phasors in sets])
     readings = [Reading(index[start:end], scale[start:end]) for start, end in itertools.pairwise(ends)]
     return Gauges(Phasors(matrix[np.flatnonzero(kept)], offset[kept]), index[kept], scale[kept], readings)

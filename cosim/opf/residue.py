@@ -91,7 +91,7 @@ def port_residues(u0: Complexes, du: Interval, m: Interval, sides: list[Side]) -
         rest = rest.plus(pair(small, nothing) if side.turn == 1 else pair(nothing, small))
         cross += by_change if side.turn == 1 else by_change[:, ::-1]
     n = (
-        _quadratic_range(*(parts(each) for each in square), a[:, None], b[:, None])
+        _quadratic_range(parts(square[0]), parts(square[1]), parts(square[2]), a[:, None], b[:, None])
         .plus(rest)
         .plus(around(0 * cross, cross))
     )

@@ -39,8 +39,8 @@ def shortcut(model: Model, last: Problem, dispatch: Refined, effort: Effort) -> 
 
 def _is_like(model: Model, last: Problem) -> bool:
     weights = (problem.objective.dissipation_weight for problem in (model.problem, last))
-    signs = [() if weight is None else np.sign(weight) for weight in weights]
-    return len(model.problem.decisions) == len(last.decisions) and np.array_equal(*signs) and applies(model)
+    now, before = (np.sign([] if weight is None else weight) for weight in weights)
+    return len(model.problem.decisions) == len(last.decisions) and np.array_equal(now, before) and applies(model)
 
 
 def _moved(model: Model, last: Problem, dispatch: Refined) -> Start:
