@@ -67,9 +67,8 @@ def _atoms(text: str) -> str | int:
     return int(text)
 
 
-def _printing(parser: argparse.ArgumentParser, json: str | None) -> None:
-    if json:
-        parser.add_argument("--json", action="store_true", help=f"print {json} alone on standard output")
+def _printing(parser: argparse.ArgumentParser, json: str) -> None:
+    parser.add_argument("--json", action="store_true", help=f"print {json} alone on standard output")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     parser.add_argument("--debug", action="store_true", help="show every log line, and the traceback of a crash")
 
@@ -196,7 +195,7 @@ def _init(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the study to write, or its folder (default: <feeder>.toml)",
     )
-    _printing(parser, None)
+    _printing(parser, "the study's path as JSON")
 
 
 def _report(parser: argparse.ArgumentParser) -> None:
@@ -208,4 +207,4 @@ def _report(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the HTML file (default: DIR/report.html, or comparison.html for several)",
     )
-    _printing(parser, None)
+    _printing(parser, "the folder's summary.json, or a list of several,")

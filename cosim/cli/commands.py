@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -74,12 +75,17 @@ def check(options: Namespace, out: TextIO) -> bool:
 def init(options: Namespace, out: TextIO) -> bool:
     path = str(cosim.init_study(options.feeder, options.out))
     quoted = path if re.fullmatch(r"[\w./\\:-]+", path) else f'"{path}"'
-    print(f"Wrote {path}. Edit it, or run it as it is:\n  cosim run {quoted}", file=out)
+    advice = f"Wrote {path}. Edit it, or run it as it is:\n  cosim run {quoted}\n"
+    out.write(as_json({"study": path}) if options.json else advice)
     return True
 
 
 def report(options: Namespace, out: TextIO) -> bool:
-    print(f"Wrote {cosim.write_report(*options.folders, out=options.out)}", file=out)
+    path = cosim.write_report(*options.folders, out=options.out)
+    print(f"Wrote {path}", file=sys.stderr if options.json else out)
+    if options.json:
+        summaries = [cosim.load_result(folder).summary for folder in options.folders]
+        out.write(as_json(summaries if len(summaries) > 1 else summaries[0]))
     return True
 
 

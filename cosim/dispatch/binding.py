@@ -94,7 +94,10 @@ def bind(
     site, problems = Site(study, feeder, engine, available or {}, limit_by_charge), Problems()
     price_per_kwh = study.prices.import_per_kwh if price_per_kwh is None else price_per_kwh
     if price_per_kwh is None and study.minimize == "cost":
-        problems.add(f"{where(study, 'prices.import_per_kwh')}: the cost needs a price. Add one here.")
+        problems.add(
+            f"{where(study, 'prices.import_per_kwh')}: the cost needs a price. Add one here; a price column in the "
+            "profiles serves only `cosim timeseries` and --at."
+        )
     resources = find_resources(site, problems)
     watch = watch or watch_of(study, feeder, resources, problems)
     problems.raise_any()

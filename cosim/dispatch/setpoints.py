@@ -31,6 +31,11 @@ def or_else(value: float, default: float) -> float:
     return value if given(value) else default
 
 
+def without_noise(kw: float) -> float:
+    """A rating that was read from a solved circuit, where 200 kW may be 200.000000002."""
+    return round(float(f"{kw:.10g}"), 10)
+
+
 def by_resource(setpoints: Iterable[Setpoint]) -> dict[str, list[Setpoint]]:
     grouped: dict[str, list[Setpoint]] = {}
     for setpoint in setpoints:

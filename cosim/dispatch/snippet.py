@@ -9,8 +9,10 @@ from cosim.dispatch.resources.injector import Injector
 from cosim.dispatch.wording import listed
 from cosim.errors import InputError
 from cosim.network.feeder import Feeder
-from cosim.opendss.engine import MOST_ITERATIONS, TOLERANCE
+from cosim.opendss.anchors import anchors
+from cosim.opendss.engine import MOST_ITERATIONS, TOLERANCE, Engine
 from cosim.opendss.replay_meter import Observed
+from cosim.study import did_you_mean
 from cosim.study.text import decode, read_bytes
 
 MAX_SCRIPT_MB = 200
@@ -38,12 +40,28 @@ def replay_snippet(bench: Bench, file: Path) -> tuple[Case, list[str]]:
         raise InputError(f"{file}: it clears the circuit. Keep only the commands that change the study's feeder.")
     if not meter.has_same_wiring():
         raise InputError(f"{file}: it changes the phases of a line or transformer. Do that in the study's commands.")
+    _check_connected(engine, binding.feeder, file)
     solution.ControlMode(mode)
     engine.run(f"Set Tolerance={TOLERANCE} MaxIterations={MOST_ITERATIONS} MaxControlIter={MOST_ITERATIONS}")
     engine.solve(controls=False)
     observed = Observed.read(engine, meter.state())
     rows = [row for resource in binding.resources for row in resource.observe(observed)]
     return measure(binding, meter, bench.dispatch(rows)), _additions(binding, observed.feeder, file.name)
+
+
+def _check_connected(engine: Engine, before: Feeder, file: Path) -> None:
+    """OpenDSS makes a new bus of a misspelt one, and the feeder would pass without what was put there."""
+    engine.run("MakeBusList", "BuildY")
+    known = before.buses.index
+    loose = dict.fromkeys(node.partition(".")[0] for node in anchors(engine.native))
+    problems = [
+        f"{file}: the feeder has no bus {name!r}, and nothing connects it to a source."
+        f"{did_you_mean(name, known) or ' Correct the name.'}"
+        for name in loose
+        if name not in known
+    ]
+    if problems:
+        raise InputError(*problems)
 
 
 def _additions(binding: Binding, after: Feeder, source: str) -> list[str]:

@@ -21,6 +21,8 @@ LARGEST_MULTIPLIER = 20.0
 _TIME = re.compile(r"(time|date|date[ _/-]?time|time[ _]?stamp|hours?|hr|t)([ _]*\((?P<note>.*)\))?")
 _PRICE = re.compile(r"(price|import)(_per_kwh)?|price \(.*kwh\)")
 _ELEMENT = re.compile(r"(load|pv|pvsystem|generator) ?\. ?(.+?)(?:(?:\.| ?\()(kw|kvar)\)?)?")
+_INDEX = "the first column"
+_NUMBER = re.compile(r"[\d\s]*([.,]\d*)?")
 _EXPECTED = "a time column, then columns such as load.*, pv.roof and price"
 
 
@@ -44,16 +46,20 @@ class Profiles:
 def read_profiles(time: Time, where: str) -> Profiles:
     """`where` names the study's [time] table in messages."""
     assert time.profiles is not None
-    table = read_table(time.profiles, _is_header, _EXPECTED, decimal=time.decimal)
+    table = read_table(time.profiles, _is_header, _EXPECTED, decimal=time.decimal, index=_INDEX)
     if not len(table):
         raise InputError(f"{table.source}: it has no rows. Add one for each step, under the header.")
     time_columns = _time_columns(table)
     zone = find_zone(time.time_zone, f"{where}.time_zone") if time.time_zone else None
     times = times_in(table, time_columns, time, where)
     step_s = 60 * time.step_minutes if time.step_minutes else None
+    notes = []
+    if minutes := _as_minutes(table, time_columns[0], times, time):
+        times = [minute / 60 for minute in minutes]
+        notes.append(f"{table.source}: its times are step_minutes apart, so they are read as minutes, not hours.")
     arranged = arrange(times, table.where, zone, step_s, time.fill_gaps)
-    columns, prices, notes, problems = [], [], list(arranged.notes), Problems()
-    for heading in (heading for heading in table.columns if heading not in time_columns):
+    columns, prices, notes, problems = [], [], [*notes, *arranged.notes], Problems()
+    for heading in (heading for heading in table.columns if heading not in (*time_columns, _INDEX)):
         with problems.gather():
             element = None if _PRICE.fullmatch(heading) else _element(table, heading)
             values = _by_step(table, heading, arranged.steps, time.fill_gaps, notes)
@@ -77,6 +83,17 @@ def times_in(table: Table, columns: Sequence[str], time: Time, where: str) -> li
     return read_times(joined, table.where, time.day_first, zone)
 
 
+def _as_minutes(table: Table, heading: str, times: Sequence[float | datetime], time: Time) -> list[float]:
+    """The times, if they are plain numbers with no unit that count the study's own minutes."""
+    numbers = [number for number in times if isinstance(number, float)]
+    spaced = len(numbers) > 1 and numbers[1] - numbers[0] == time.step_minutes
+    return numbers if spaced and heading in ("time", "t") and _holds_numbers(table, heading) else []
+
+
+def _holds_numbers(table: Table, heading: str) -> bool:
+    return all(map(_NUMBER.fullmatch, table.text(heading)))
+
+
 def _is_header(keys: list[str]) -> bool:
     return any(_ELEMENT.fullmatch(key) or _PRICE.fullmatch(key) for key in keys) or (
         sum(map(bool, keys)) > 1 and any(_TIME.fullmatch(key) for key in keys)
@@ -87,7 +104,11 @@ def _time_columns(table: Table) -> list[str]:
     found = {heading: match for heading in table.columns if (match := _TIME.fullmatch(heading))}
     headings = sorted(found, key=lambda heading: found[heading][1] != "date")
     if not headings:
-        raise InputError(f"{table.source}: it has no time column. Head the column of times with the word time.")
+        # Under any heading, a date or a time of day speaks for itself. A plain number may be in any unit.
+        first = next((heading for heading in table.columns if not _holds_numbers(table, heading)), "")
+        if first not in table.columns[:2] or _is_header([first]):
+            raise InputError(f"{table.source}: it has no time column. Head the column of times with the word time.")
+        return [first]
     if len(headings) > 1 + (found[headings[0]][1] == "date"):
         raise InputError(f"{table.source}: {' and '.join(map(repr, headings))} each give the time. Keep one of them.")
     for heading, match in found.items():

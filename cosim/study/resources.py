@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import field_validator, model_validator
 
@@ -52,6 +52,13 @@ class Inverter(Section):
     def nodes(self) -> tuple[int, ...]:
         """The node numbers written after the bus. None written means every phase."""
         return tuple(map(int, (self.bus or "").split(".")[1:]))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _named_after_its_bus(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "name" not in given and isinstance(given.get("bus"), str | int):
+            return given | {"name": re.sub(r"[.*?]", "_", str(given["bus"]))}
+        return given
 
     @field_validator("bus")
     @classmethod

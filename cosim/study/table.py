@@ -36,10 +36,12 @@ def read_table(
     *,
     known: Iterable[str] = (),
     decimal: str | None = None,
+    index: str = "",
 ) -> Table:
     """Find the table in a file. `is_header` gets a row's cells in lower case; `expected` words that for the user.
 
     A heading that differs from a `known` one only in its punctuation, as `P (kW)` does from `p_kw`, is taken for it.
+    A first column with no heading, as pandas writes its index, is kept under the name `index` if one is given.
     """
     heading = _Heading(is_header, expected, {_letters(name): name for name in known})
     if hasattr(source, "columns"):
@@ -57,7 +59,7 @@ def read_table(
         if content.startswith(b"PK\x03\x04")
         else text_sheets(decode(content, name), name)
     )
-    return _from_sheet(*heading.find(sheets, name), heading, decimal)
+    return _from_sheet(*heading.find(sheets, name), heading, decimal, index)
 
 
 def _letters(name: str) -> str:
@@ -103,7 +105,7 @@ def _head(sheet: Sheet) -> list[Row]:
     return rows
 
 
-def _from_sheet(sheet: Sheet, header: Row, heading: _Heading, decimal: str | None) -> Table:
+def _from_sheet(sheet: Sheet, header: Row, heading: _Heading, decimal: str | None, index: str) -> Table:
     start, keys = header
     body = [row for row in sheet.rows() if row[0] > start and _is_data(row[1], keys, heading)]
     if body and _are_units(body[0][1], keys):
@@ -113,9 +115,8 @@ def _from_sheet(sheet: Sheet, header: Row, heading: _Heading, decimal: str | Non
     columns = itertools.zip_longest(*(cells for _, cells in body), fillvalue="")
     cells = itertools.chain(columns, itertools.repeat(("",) * len(body)))
     usual = None if sheet.delimiter in (";", "\t") else "."
-    return Table(
-        sheet.source, _named(keys, cells, f"{sheet.source}: row {start}"), [n for n, _ in body], decimal, usual
-    )
+    named = _named([keys[0] or index, *keys[1:]], cells, f"{sheet.source}: row {start}")
+    return Table(sheet.source, named, [n for n, _ in body], decimal, usual)
 
 
 def _is_data(cells: list[Any], keys: list[str], heading: _Heading) -> bool:

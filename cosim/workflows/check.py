@@ -38,11 +38,14 @@ def check(study: StudySource = "ieee13", *, at: Any = None) -> dict[str, Any]:
     problems, period = Problems(), None
     with ExitStack() as stack:
         with problems.gather():
+            period = load_period(study) if study.time else None
+        if at is None and study.minimize == "cost" and study.prices.import_per_kwh is None:
+            problems.raise_any()
+            at = period and period.timeline.label(0)  # only a step has a price
+        with problems.gather():
             bench, instant = stack.enter_context(open_bench(study, at))
             if study.areas:
                 bus_areas(study, bench.binding.feeder)
-        with problems.gather():
-            period = load_period(study) if study.time else None
         problems.raise_any()
         binding, error_pu = bench.binding, model_error_pu(bench.binding.feeder)
         warnings = [*binding.site.engine.warnings, *binding.feeder.warnings, *binding.warnings]

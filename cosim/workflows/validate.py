@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from cosim.dispatch.bench import Bench, Case, Dispatch
 from cosim.dispatch.given import SetpointsTable
+from cosim.dispatch.resources.injector import Injector
 from cosim.dispatch.snippet import is_script, replay_snippet
 from cosim.dispatch.wording import listed, there_are
 from cosim.errors import InputError
@@ -92,7 +93,7 @@ def validate(
 
 def judge(bench: Bench, dispatch: Dispatch, controls: str, trip: bool = True) -> tuple[Findings, str | None]:
     """Both replays of a dispatch, and why there are none if there are none."""
-    warnings = _left_alone(bench, dispatch) + _idle_controls(bench, controls)
+    warnings = _left_alone(bench, dispatch) + _uneven(bench, dispatch) + _idle_controls(bench, controls)
     try:
         frozen = bench.replay(dispatch)
     except NotConverged:
@@ -168,6 +169,15 @@ def _left_alone(bench: Bench, dispatch: Dispatch) -> list[str]:
             silent += [f"{resource.name} (phase {phases})" for phases in sorted(missing)]
         silent += dict.fromkeys(f"{resource.name} ({name})" for row in own for name in resource.left_empty(row))
     return listed("With no setpoint, these stay as in the base case:", silent)
+
+
+def _uneven(bench: Bench, dispatch: Dispatch) -> list[str]:
+    names = [
+        unit.name
+        for unit, rows in dispatch.parts
+        if unit.name in bench.binding.by_name and isinstance(unit, Injector) and unit.balanced and unit.is_uneven(rows)
+    ]
+    return listed("The study has these balanced, but their phases differ. They are replayed as given:", names)
 
 
 def _idle_controls(bench: Bench, controls: str) -> list[str]:

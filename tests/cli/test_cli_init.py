@@ -1,5 +1,6 @@
 """The study that `cosim init` writes."""
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -56,3 +57,22 @@ def test_an_earlier_study_is_never_overwritten(cli):
     ran = cli("init", "feeder/Master.dss")
     assert (ran.status, "give another name with -o" in ran.err) == (2, True)
     assert Path("Master.toml").read_text() == "# mine"
+
+
+def test_init_and_report_print_json_too(cli):
+    assert json.loads(cli("init", "feeder/Master.dss", "--json").out) == {"study": "Master.toml"}
+    result = cosim.run("ieee13", gap_percent=100)
+    result.save("saved", report=False)
+    assert json.loads(cli("report", "saved", "--json").out) == json.loads(Path("saved/summary.json").read_text())
+
+
+def test_a_study_priced_by_its_profiles_is_checked_at_its_first_step():
+    Path("day.csv").write_text("time,price\n2025-06-01 10:00,0.5\n2025-06-01 11:00,0.1\n")
+    findings = cosim.check(cosim.Study(feeder="feeder/Master.dss", minimize="cost", time={"profiles": "day.csv"}))
+    assert (findings["ok"], findings["time"]) == (True, "2025-06-01T10:00:00")
+
+
+def test_a_new_resource_is_named_after_its_bus_by_default():
+    pv, storage = {"bus": "675.1", "kw": 10, "kva": 11}, {"bus": 671, "kw": 10, "kwh": 20}
+    study = cosim.Study(feeder="feeder/Master.dss", pv=pv, storage=storage, voltage={"max_pu": 1.1})
+    assert list(cosim.run(study, gap_percent=100).setpoints.resource) == ["pv.675_1", "storage.671"]

@@ -134,3 +134,22 @@ def test_the_weekly_test_takes_ten_minute_means_across_any_pieces():
     assert (failed["passed"], failed["where"], failed["worst_share_within"]) == (False, "far", 957 / 1008)
     assert verdict(slice(0, None, 2), 0.82)["v_min_pu"] == pytest.approx(np.sqrt((1 + 0.82**2) / 2))
     assert not verdict(slice(0, 2), 0.84)["passed"] and verdict(slice(-7, None), 0.5)["passed"]
+
+
+@pytest.mark.parametrize("heading", ["", "Zeit", "Interval ending"])
+def test_times_in_the_first_column_need_no_heading(read, heading):
+    labels, profiles = read(f"{heading},load.*\n2024-06-13 23:30,1\n2024-06-14 00:00,0.5\n")
+    assert labels == ["2024-06-13T23:30:00", "2024-06-14T00:00:00"]
+    assert [column.values.tolist() for column in profiles.columns] == [[1, 0.5]]
+    with pytest.raises(InputError, match="no time column"):
+        read(f"{heading},load.*\n0,1\n1,0.5\n")
+
+
+def test_row_numbers_before_the_times_are_passed_over(read):
+    assert read(",time,load.*\n0,6,1\n1,7,0.5\n")[0] == [6, 7]
+
+
+def test_plain_numbers_are_minutes_only_if_they_are_step_minutes_apart(read):
+    labels, profiles = read(["0", "15", "30"], step_minutes=15)
+    assert labels == [0, 0.25, 0.5] and "read as minutes" in profiles.notes[0]
+    assert read(["1", "2"], step_minutes=60)[0] == read(["1:00", "2:00"], step_minutes=1)[0] == [1, 2]

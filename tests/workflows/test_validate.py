@@ -205,7 +205,13 @@ def test_a_snippet_written_by_hand(tmp_path):
 
 @pytest.mark.parametrize(
     ("script", "message"),
-    [("Clear", "clears the circuit"), ("Edit Load.nowhere kw=1", "nowhere"), ("Nwe Load.x", "line 1"), ("", "empty")],
+    [
+        ("Clear", "clears the circuit"),
+        ("Edit Load.nowhere kw=1", "nowhere"),
+        ("Nwe Load.x", "line 1"),
+        ("", "empty"),
+        ("New Generator.dg bus1=ennd kv=12.47 kw=9000", "no bus 'ennd'.*end"),
+    ],
 )
 def test_a_wrong_snippet_is_refused(tmp_path, script, message):
     (file := tmp_path / "vendor.dss").write_text(script)
@@ -227,7 +233,8 @@ def test_what_a_table_leaves_out_is_named(tmp_path):
         {"resource": "generator.mu\u0308ller", "p_kw": 5},
         {"resource": "load.mid", "q_kvar": 5},
     )
-    (warning,) = judge(study, given).summary["warnings"]
+    warning, uneven = judge(study, given).summary["warnings"]
+    assert uneven.endswith("their phases differ. They are replayed as given: generator.dg.")
     for name in ("generator.idle", "dg (phase a)", "dg (phase c)", "müller (q_kvar)", "load.mid (p_kw)"):
         assert name in warning
 

@@ -128,7 +128,10 @@ class SwitchedBank(Resource):
         step = int(row.step) if given(row.step) else self._nearest(row.q_kvar)
         if given(row.q_kvar) and abs(row.q_kvar - levels[step]) > 0.5:
             choices = ", ".join(f"{kvar:g} at step {k}" for k, kvar in enumerate(levels))
-            return f"its rated kvar is {choices}. Give one of these, or give the step and leave q_kvar empty"
+            return (
+                f"its rated kvar is {choices}. Give one of these, or give the step and leave q_kvar empty, "
+                'or list it in the study with mode = "continuous"'
+            )
         return None
 
     def _nearest(self, kvar: float) -> int:

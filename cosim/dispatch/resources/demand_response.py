@@ -10,7 +10,7 @@ import numpy as np
 from cosim import study
 from cosim.dispatch.draft import Draft, Label
 from cosim.dispatch.resources.base import Resource, Site, Value
-from cosim.dispatch.setpoints import DECIMALS, Excess, Setpoint, excess, given, or_else
+from cosim.dispatch.setpoints import DECIMALS, Excess, Setpoint, excess, given, or_else, without_noise
 from cosim.opendss.replay_edits import Demand, Edit
 from cosim.opendss.replay_meter import Observed, demand_scales
 
@@ -97,7 +97,7 @@ def find(entry: study.DemandResponse, site: Site, where: str) -> Iterator[Resour
             cost_per_kwh=entry.cost_per_kwh,
             ports=load.ports,
             nominal_kva=nominal,
-            max_shed_kw=round(entry.max_reduction * max(nominal.real, 0.0), 10),
+            max_shed_kw=without_noise(entry.max_reduction * max(nominal.real, 0.0)),
             kvar_per_kw=nominal.imag / nominal.real if entry.keep_power_factor and nominal.real > 0 else 0.0,
             scale=scale,
             max_kwh_per_day=entry.max_kwh_per_day,

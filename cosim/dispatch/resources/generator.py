@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from cosim import study
 from cosim.dispatch.resources.base import Resource, Site
 from cosim.dispatch.resources.injector import Injector, check_rating, new_injector, own_injector, spanning
+from cosim.dispatch.setpoints import without_noise
 
 
 def find(entry: study.Generator, site: Site, where: str) -> Iterator[Resource]:
@@ -21,7 +22,7 @@ def find(entry: study.Generator, site: Site, where: str) -> Iterator[Resource]:
             base, nominal_kw = fields["base_kva"], -float(site.feeder.ports.nominal_kva[device.ports].real.sum())
             generator = Injector(
                 **fields,
-                p_kw=entry.p_kw or spanning(0.0, round(nominal_kw, 9), base.real),
+                p_kw=entry.p_kw or spanning(0.0, without_noise(nominal_kw), base.real),
                 q_kvar=entry.q_kvar or spanning(device.min_kvar, device.max_kvar, base.imag),
                 kva=entry.kva or max(device.kva, abs(base)),
             )

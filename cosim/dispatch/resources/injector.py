@@ -1,5 +1,6 @@
 """A resource that makes any power within its ranges, at any voltage: what generators, PV and batteries share."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -82,6 +83,10 @@ class Injector(Resource):
             found += excess(row, "q_kvar", power.imag, *self._range(self.q_kvar, phases))
             found += excess(row, "kva", abs(power), 0.0, self.kva * self._share(phases))
         return found
+
+    def is_uneven(self, rows: Sequence[Setpoint]) -> bool:
+        first, *others = self._powers(rows).values()
+        return not all(cmath.isclose(first, other, rel_tol=1e-3, abs_tol=1e-3) for other in others)
 
     def ranges(self, phases: str) -> dict[str, float]:
         ends = (*self._range(self.p_kw, phases), *self._range(self.q_kvar, phases))
