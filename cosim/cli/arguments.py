@@ -14,11 +14,14 @@ _STUDY = "a .toml study, a bundled name (ieee13, ieee13-meshed, ieee13-day), or 
 _AT = "one instant of a study that has a [time] table: hours, 18:30, or a date and time"
 _EPILOG = """\
 examples:
-  cosim run                     the bundled IEEE 13-node study
-  cosim run Master.dss          least losses with the equipment that your feeder has
-  cosim init Master.dss         a commented study to edit
+  cosim run               the bundled IEEE 13-node study
+  cosim run Master.dss    least losses with the equipment that your feeder has
+  cosim init Master.dss   a commented study to edit
 
-exit status: 0 a good answer, 1 a bad answer (infeasible, limits broken, no convergence), 2 bad input"""
+exit status:
+  0 a good answer
+  1 a bad answer (infeasible, limits broken, no convergence)
+  2 bad input"""
 
 
 class Parser(argparse.ArgumentParser):

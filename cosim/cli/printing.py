@@ -118,7 +118,7 @@ def _evidence(summary: Json) -> Iterator[str]:
 
 def _tables(result: Result, summary: Json, page: Page) -> None:
     if "period" in summary:  # its other tables are too long to show
-        keys = ("resource", "kwh", "charged_kwh", "discharged_kwh", "cycles", "initial_soc", "final_soc")
+        keys = ("resource", "charged_kwh", "discharged_kwh", "cycles", "initial_soc", "final_soc")
         page.table("Storage", [{key: unit[key] for key in keys} for unit in summary.get("storage") or []])
         return
     if "envelopes" in result.tables:
