@@ -11,7 +11,7 @@ from cosim.results.tables import Tables
 PARQUET_FROM_ROWS = 100_000  # for the tables of a time series, other than timeseries.csv
 
 
-def as_json(content: dict[str, Any]) -> str:
+def as_json(content: object) -> str:
     return json.dumps(content, indent=2, allow_nan=False) + "\n"
 
 
