@@ -44,8 +44,17 @@ def build_reach(jacobian: Sparse, outputs: Sparse, inputs: Sparse, state_bus: In
         # In a mesh so many states lie on boundaries that dividing pays only later.
         if 0 < boundary.mean() < min(0.1 * size / _LARGEST_DENSE, 0.6):
             return _by_areas(jacobian, outputs, inputs, state_bus, area, boundary)
-    near = outputs.tocsr() @ solve_columns(factors or factorise(jacobian), inputs.T)
-    return Reach(np.abs(near, out=near))
+    return Reach(_exact(factors or factorise(jacobian), outputs.tocsr(), inputs.tocsr()))
+
+
+def _exact(factors: Any, outputs: Sparse, inputs: Sparse) -> Reals:
+    fed = distinct(inputs.indices)
+    if len(fed) < 0.7 * inputs.shape[0]:  # many inputs share a few states, so solve for those
+        units = sparse.eye_array(inputs.shape[1], format="csc")[:, fed]
+        near = (outputs @ solve_columns(factors, units)) @ inputs[:, fed].T
+    else:
+        near = outputs @ solve_columns(factors, inputs.T)
+    return np.asarray(np.abs(near, out=near), float)
 
 
 def divide(jacobian: Sparse, rows: Sparse, state_bus: Indices, area_states: int) -> tuple[Indices, Flags]:

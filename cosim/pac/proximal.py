@@ -7,8 +7,7 @@ from scipy.sparse.linalg import spilu, splu
 from cosim.arrays import Indices, Reals, Sparse
 from cosim.pac.atoms import Atoms
 
-# Rounding is corrected by the next iteration, so pivots stay where they cause no fill unless they all but vanish.
-_FACTORING = {"diag_pivot_thresh": 1e-6, "relax": 1, "panel_size": 1}
+_NO_SUPERNODES = {"relax": 1, "panel_size": 1}
 
 
 class Proximal:
@@ -38,6 +37,9 @@ class Proximal:
         self._variables, self._ends = place[:size], place[atoms.ends.variable]
         self._end_equations = equation[atoms.ends.variable]
         self._unknowns = np.zeros(total)
+        # The next iteration corrects rounding, so pivots stay where they cause no fill unless they all but vanish.
+        # Stiffnesses that are passed on from atom to atom gather it, though.
+        self._factoring = _NO_SUPERNODES | {"diag_pivot_thresh": 1e-6 if atoms.diameter <= 1 else 1e-3}
         self._lay_out_responses(atoms)
 
     @property
@@ -66,9 +68,11 @@ class Proximal:
     def factorise(self, root: Sparse) -> Reals:
         """Take a new metric. Returns how each end moves with the pull on each end of its atom."""
         scaled = self._scaled = root @ self._rows
-        self._push = sp.csc_array((scaled.data, self._equation[scaled.indices], scaled.indptr), scaled.shape[::-1])
+        push = sp.csc_array((scaled.data, self._equation[scaled.indices], scaled.indptr), scaled.shape[::-1])
+        self._push = push.tocsr()
+        matrix = self._system + (self._push @ scaled).tocsc()  # the conversion sorts it, which spares two slower steps
         try:
-            self._solve = splu(self._system + self._push @ scaled.tocsc(), permc_spec="NATURAL", **_FACTORING).solve
+            self._solve = splu(matrix, permc_spec="NATURAL", **self._factoring).solve
         except RuntimeError:  # singular: the other processes hear of it at the next check
             self._solve = lambda right, trans=None: right * np.nan
         pulls = np.zeros(self._filled.shape, order="F")
@@ -104,5 +108,7 @@ def _ordering(row: Indices, column: Indices, rows: Sparse, partner: Indices) -> 
     reads = sp.csr_array((np.ones(rows.nnz), pair[rows.indices], rows.indptr), (rows.shape[0], count))
     graph = sp.csc_array((np.ones(len(row)), (pair[row], pair[column])), (count, count)) + reads.T @ reads
     graph += 1e12 * sp.eye_array(count, format="csc")
-    rank = spilu(graph, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_FACTORING).perm_c if count else pair
+    rank = (
+        spilu(graph, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_NO_SUPERNODES).perm_c if count else pair
+    )
     return np.argsort(rank[pair], kind="stable")
