@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from cosim.arrays import Reals
 from cosim.convex.program import Program
 from cosim.pac.atoms import Atoms, atomise
+from cosim.pac.exchange import InProcess
+from cosim.pac.proximal import Proximal
 
 OVER_RELAXATION = 1.6
 
@@ -27,23 +28,19 @@ def admm(atoms: Atoms, penalties: tuple[float, float], error: Callable[[Reals], 
 
     Each atom solves its own equalities exactly. One penalty holds its rows in their sets, the other its copies.
     """
-    size, shared = len(atoms.linear), np.unique(atoms.ends.variable)
-    group, count = np.unique(atoms.origin[shared], return_inverse=True)[1], len(atoms.set_rows)
-    rows = sp.vstack([atoms.set_rows.matrix, sp.eye_array(size, format="csr")[shared]], format="csr")
-    offset = np.append(atoms.set_rows.offset, np.zeros(len(shared)))
-    push = (rows.T @ sp.diags_array(np.repeat(penalties, [count, len(shared)]))).tocsr()
-    squares, equalities = atoms.squares.matrix, atoms.equalities.matrix
-    factors = splu(
-        sp.block_array([[squares.T @ squares + push @ rows, equalities.T], [equalities, None]], format="csc")
-    )
-    state, holders = np.zeros(len(offset)), np.bincount(group)
+    rows, root, links = atoms.set_rows, (penalties[0] / penalties[1]) ** 0.5, InProcess(atoms.ends)
+    proximal = Proximal(atoms, rows.matrix, scale=penalties[1])
+    proximal.factorise(root * sp.eye_array(len(rows), format="csr"))
+    in_sets, at_ends, values = np.zeros(len(rows)), np.zeros(len(atoms.ends)), rows.offset
     for iteration in range(1, most + 1):
-        agreed = np.append(atoms.sets.project(state[:count]), (np.bincount(group, state[count:]) / holders)[group])
-        a = factors.solve(np.append(push @ (2 * agreed - state - offset) - atoms.gradient, -atoms.equalities.offset))
-        state += OVER_RELAXATION * (rows @ a[:size] + offset - agreed)
-        if iteration % 10 == 0 and error(a[:size][atoms.is_owned]) <= 1:
+        projected, heard = atoms.sets.project(in_sets), links.swap(at_ends)
+        proximal.step(root * (2 * projected - in_sets - values), heard)
+        values = proximal.pulled / root + rows.offset
+        in_sets += OVER_RELAXATION * (values - projected)
+        at_ends += OVER_RELAXATION * (proximal.end_values - (at_ends + heard) / 2)
+        if iteration % 10 == 0 and error(proximal.a[atoms.is_owned]) <= 1:
             break
-    return iteration, error(a[:size][atoms.is_owned])
+    return iteration, error(proximal.a[atoms.is_owned])
 
 
 def tune(program: Program, error: Callable[[Reals], float], most: int) -> Tuned:
@@ -64,5 +61,5 @@ def tune(program: Program, error: Callable[[Reals], float], most: int) -> Tuned:
             if found < score:
                 place, score, improved = trial, found, True
                 break
-    sent = score[0] * len(atoms.ends.side_starts)  # each copy to its owner, and the mean back
+    sent = score[0] * len(atoms.ends.side_starts)  # one round an iteration
     return Tuned(score[0] if score[1] <= 1 else None, sent, 8 * score[0] * len(atoms.ends), len(tried))

@@ -137,6 +137,8 @@ def projection(folder: Path) -> str:
     for name in FOR_GROWTH:
         study = folder / f"{name}.toml"
         program, (run, seconds) = case(study, "bus").relaxation.program, solved(study, "bus")
+        if not run.converged:
+            raise RuntimeError(f"pac did not converge on {name}, so its counts say nothing")
         atoms, sent = program.atom_count, run.counts
         diameter, size = atomise(program, relay=True).diameter, sent["bytes"] / sent["messages"]
         measured.append([atoms, diameter, sent["rounds"], sent["global_sums"], size, seconds / atoms / run.iterations])

@@ -76,8 +76,10 @@ class _Writer:
         residue, lift = Remainder(slacks, products).residue, self.torn.lift
         v_pu = split(linear.v_pu) + linear.v_by_x @ (boxes.x.middle - linear.x) + linear.v_shift(residue.middle)
         swing = linear.v_by_x.through(lift).spread(boxes.x.radius) + np.abs(lift @ linear.v_shift(residue.radius))
-        floor = np.where(np.arange(len(swing)) < len(v_pu), 1e-7, 1e-7 * model.power_kva)
-        swing = np.maximum(np.abs(join(swing)).repeat(2), floor)
+        # A dead end's current never moves, but on too small a scale it would be lost beside its voltages' terms.
+        terms_kva = np.minimum(abs(lift) @ swing[: len(v_pu)], 30 * model.power_kva)
+        floor = np.where(np.arange(len(swing)) < len(v_pu), 1e-7, 1e-7 * model.power_kva + 1e-4 * terms_kva)
+        swing = np.abs(join(np.maximum(swing, floor))).repeat(2)
 
         ranges = [boxes.x, slacks, products, around(bulges, bulges)]
         radii = [swing, *(interval.radius.ravel() for interval in ranges)]

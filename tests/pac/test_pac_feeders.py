@@ -54,6 +54,12 @@ def test_the_step_of_plain_pac_never_grows(studies, name, atoms):
     assert np.all(np.diff(steps[1:]) < 0)
 
 
+def test_the_atoms_of_dead_ends_on_short_cables_can_be_solved(studies):
+    program = first_relaxation(problem(studies / "european_lv_curtailment.toml"), "bus").program
+    history = Pac(PacOptions(max_iterations=2))(program).history
+    assert np.isfinite(history["coordination"]).all()
+
+
 def test_every_split_into_atoms_states_the_same_relaxation():
     programs = [first_relaxation(problem("ieee13-meshed"), atoms).program for atoms in (1, "auto", 5, "bus")]
     buses = len(cosim.load_network("ieee13-meshed").state.index.unique("bus"))
