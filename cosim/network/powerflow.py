@@ -116,7 +116,7 @@ def port_power(ports: Ports, nominal_kva: Complexes, u_pu: Complexes) -> tuple[C
     """Each port's power s, and m ds/dm and m^2 d2s/dm2, where m is its voltage's magnitude."""
     m = np.abs(u_pu) / ports.rated_pu
     p, q = ports.p_law.evaluate(m), ports.q_law.evaluate(m)
-    kw, kvar = nominal_kva.real, 1j * nominal_kva.imag
+    kw, kvar = nominal_kva.real.astype(complex), 1j * nominal_kva.imag
     return kw * p[0] + kvar * q[0], m * (kw * p[1] + kvar * q[1]), m * m * (kw * p[2] + kvar * q[2])
 
 
