@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.dispatch.binding import Binding
+from cosim.dispatch.jumps import is_near_a_jump
 from cosim.dispatch.limits import Violation
 from cosim.dispatch.reading import Reading
 from cosim.dispatch.resources import own_names, own_resource
@@ -142,8 +143,20 @@ class Bench:
 
     def replay(self, dispatch: Dispatch) -> Case:
         """With the controls frozen where the base case left them."""
-        made = self.replayer.apply(self.frozen, [*self._pins(dispatch), *dispatch.edits()])
-        return self._solve(dispatch, made, controls=False)
+        case = self._replay_onward(dispatch)
+        if not self._may_have_a_twin(case):
+            return case
+        self.replayer.forget_voltages()  # as setpoints.dss does
+        return self._solve(dispatch, case.edits, controls=False)
+
+    def replay_warily(self, dispatch: Dispatch) -> Case:
+        """As `replay`; but if a step from the base case leads to another solution that breaks a limit, that one."""
+        case = self.replay(dispatch)
+        if not (case.holds and self._may_have_a_twin(case)):
+            return case
+        self.replay(self.dispatch([]))
+        stepped = self._replay_onward(dispatch)
+        return self.replay(dispatch) if stepped.holds else stepped
 
     def replay_live(self, frozen: Case) -> Case:
         """The same dispatch, with the controls that it does not take over free to act."""
@@ -174,6 +187,14 @@ class Bench:
     def release_controls(self, frozen: Case) -> Case:
         """Lets the controls act on whatever the engine holds."""
         return self._solve(frozen.dispatch, (), controls=True) if self.controls_act else frozen
+
+    def _replay_onward(self, dispatch: Dispatch) -> Case:
+        """From the voltages that the engine holds."""
+        made = self.replayer.apply(self.frozen, [*self._pins(dispatch), *dispatch.edits()])
+        return self._solve(dispatch, made, controls=False)
+
+    def _may_have_a_twin(self, case: Case) -> bool:
+        return is_near_a_jump(self.binding.feeder.ports, case.reading.state.v_pu)
 
     def _pins(self, dispatch: Dispatch) -> list[Edit]:
         named = {row.resource for row in dispatch.rows}

@@ -19,17 +19,31 @@ def corrected_problem(binding: Binding, model_v_pu: Complexes, reading: Reading)
     return replace(binding.problem, limits=limits)
 
 
-def _shifted(check: Check, v_pu: Complexes, measured: Reals) -> Limit:
+def corrected_further(
+    binding: Binding, earlier: Problem, model_v_pu: Complexes, reading: Reading, overshoot: float
+) -> Problem:
+    """For when a correction fell short. No limit moves back, since the corrections could then go round in a circle."""
+    limits = (_shifted(check, model_v_pu, check.measure(reading), overshoot) for check in binding.checks)
+    return replace(earlier, limits=tuple(map(_tighter, limits, earlier.limits)))
+
+
+def _tighter(limit: Limit, other: Limit) -> Limit:
+    ends = {"low": np.maximum, "low_kw": np.maximum, "high": np.minimum, "high_kw": np.minimum}
+    own, others = vars(limit), vars(other)
+    return replace(limit, **{end: pick(own[end], others[end]) for end, pick in ends.items() if end in own})
+
+
+def _shifted(check: Check, v_pu: Complexes, measured: Reals, overshoot: float = 1.0) -> Limit:
     limit = check.limit
     if isinstance(limit, MagnitudeLimit):
         modelled = np.diff(limit.phasors.matrix.indptr) > 0
         true, model = _with_stand_ins(check, measured, modelled), np.abs(limit.phasors.at(v_pu))
-        share = np.divide(model, true, out=np.ones(len(true)), where=modelled & (true > _TELLING))
+        share = np.divide(model, true, out=np.ones(len(true)), where=modelled & (true > _TELLING)) ** overshoot
         return replace(limit, low=limit.low * share, high=limit.high * share)
     if isinstance(limit, RatioLimit):
         error = measured - np.abs(limit.numerator.at(v_pu) / limit.denominator.at(v_pu))
-        return replace(limit, high=np.maximum(limit.high - error, 0.0))
-    error_kw = float(measured[0] - np.vdot(limit.currents.at(v_pu), limit.voltages.at(v_pu)).real)
+        return replace(limit, high=np.maximum(limit.high - overshoot * error, 0.0))
+    error_kw = overshoot * float(measured[0] - np.vdot(limit.currents.at(v_pu), limit.voltages.at(v_pu)).real)
     return replace(limit, low_kw=limit.low_kw - error_kw, high_kw=limit.high_kw - error_kw)
 
 

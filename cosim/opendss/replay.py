@@ -43,6 +43,10 @@ class Replayer:
         """Whether the circuit is still as the `apply` that made these edits left it."""
         return not self._controls_acted and list(self._applied.values()) == list(made)
 
+    def forget_voltages(self) -> None:
+        """The next solve starts afresh."""
+        self.engine.dss.YMatrix.SolutionInitialized(False)
+
     def solve(self, controls: bool) -> None:
         self._controls_acted |= controls
         self.engine.solve(controls)

@@ -36,6 +36,11 @@ def crossed(model: Model, start: Point, end: Point) -> Fences:
     return Fences(port, sign.astype(float), (sign * edge - _CLEARANCE) * ports.rated_pu[port])
 
 
+def turned(model: Model, fences: Fences) -> Fences:
+    """Those that keep the same ports on the other side of the same edges."""
+    return Fences(fences.port, -fences.sign, -fences.bound - 2 * _CLEARANCE * model.ports.rated_pu[fences.port])
+
+
 def fenced(model: Model, fences: Fences) -> Model:
     """The fences follow the model's own inequalities."""
     limits, count = model.inequalities, len(fences)

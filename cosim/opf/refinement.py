@@ -7,7 +7,7 @@ import numpy as np
 from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.realform import join
-from cosim.opf.fences import Fences, crossed, fenced
+from cosim.opf.fences import Fences, crossed, fenced, turned
 from cosim.opf.intervals import Interval, around
 from cosim.opf.model import Model, Point
 from cosim.opf.sensitivity import Sensitivity
@@ -64,17 +64,25 @@ def refine(model: Model, start: Refined, box: Interval) -> Refined:
     for _ in range(_MOST_FENCINGS):
         if not fences:
             return best
-        inside, found = model, best
-        for _ in range(_MOST_FENCINGS):
-            inside = fenced(inside, fences)
-            found, fences = _descend(inside, _restated(inside, found), box)
-            if not fences:
-                break
-        found = _restated(model, found)
+        found = _descend_within(model, fences, best, box)
+        if not found.feasible:  # the edge may be a limit too, with the port on its wrong side
+            beyond = _descend_within(model, turned(model, fences), best, box)
+            found = beyond if beyond.rank < found.rank else found
         if found.rank >= best.rank:
             break
         best, fences = _descend(model, found, box)
+        if found.feasible and not best.feasible:
+            return found
     return _descend(model, best, box, patient=True)[0] if not best.feasible else best
+
+
+def _descend_within(model: Model, fences: Fences | None, start: Refined, box: Interval) -> Refined:
+    inside, found = model, start
+    for _ in range(_MOST_FENCINGS):
+        if fences:
+            inside = fenced(inside, fences)
+            found, fences = _descend(inside, _restated(inside, found), box)
+    return _restated(model, found)
 
 
 def subproblem_at(model: Model, current: Refined, close_by: Local | None = None) -> Local:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,19 @@ from cosim.convex.program import Solver
 from cosim.dispatch.areas import bus_areas
 from cosim.dispatch.bench import Bench, Case
 from cosim.dispatch.binding import Binding
-from cosim.dispatch.correction import corrected_problem
+from cosim.dispatch.correction import corrected_further, corrected_problem
 from cosim.network.feeder import Feeder
 from cosim.network.measuring import differences_pu
 from cosim.network.ports import GROUND
 from cosim.network.powerflow import PowerFlowError, solve_power_flow
 from cosim.opendss.engine import NotConverged
+from cosim.opf.model import build_model
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort, Outcome, gap_percent
 from cosim.workflows.options import Options
 
 LARGEST_MODEL_ERROR_PU = 1e-5  # beyond this, what is proven of the model is not claimed of the feeder
-_MOST_CORRECTIONS = 4
+_OVERSHOOTS = (1.0, 1.02, 1.1, 1.5, 3.0, 8.0)  # how many times its error each correction moves a limit by
 _NOISE_PERCENT = 0.01  # how far the bound may pass a dispatch that uses the limits' tolerance
 
 _log = logging.getLogger("cosim")
@@ -77,10 +78,11 @@ def solve(
     relaxed = _replay(bench, outcome.relaxed.x) if outcome.relaxed and wanted else None
     error_pu, mismatch, warnings = base_error_pu, None, []
     if options.refine:
-        frozen = _replay(bench, outcome.x) if outcome.x is not None else None
+        frozen = _replay(bench, outcome.x, warily=True) if outcome.x is not None else None
         if frozen is not None:
-            error_pu = max(error_pu, _error_at_dispatch(bench.binding.feeder, outcome, frozen))
-            mismatch = _objective_mismatch(bench, outcome, frozen)
+            modelled = _on_the_same_solution(bench.binding, outcome, frozen)
+            error_pu = max(error_pu, _error_at_dispatch(bench.binding.feeder, modelled, frozen))
+            mismatch = _objective_mismatch(bench, modelled, frozen)
             frozen = _corrected(bench, solver, outcome, frozen)
         if unchanged := _base_if_better(bench, frozen):
             frozen = unchanged
@@ -116,11 +118,23 @@ def generator_trip(bench: Bench, frozen: Case) -> tuple[dict[str, Any] | None, l
     return {"max_step_pu": abs(steps[row]), "step_pu": steps[row], "where": f"{bus}.{phase}"}, []
 
 
-def _replay(bench: Bench, x: np.ndarray) -> Case | None:
+def _replay(bench: Bench, x: np.ndarray, warily: bool = False) -> Case | None:
     try:
-        return bench.replay(bench.dispatch(bench.binding.setpoints(x)))
+        return (bench.replay_warily if warily else bench.replay)(bench.dispatch(bench.binding.setpoints(x)))
     except NotConverged:
         return None
+
+
+def _on_the_same_solution(binding: Binding, outcome: Outcome, frozen: Case) -> Outcome:
+    """Where a load's law jumps, OpenDSS may find another solution than the model did. That is no error of the model."""
+    if outcome.x is None or _error_at_dispatch(binding.feeder, outcome, frozen) <= LARGEST_MODEL_ERROR_PU:
+        return outcome
+    try:
+        model = build_model(replace(binding.problem, start_v_pu=frozen.reading.state.v_pu))
+        point = model.evaluate(outcome.x)
+    except PowerFlowError:
+        return outcome
+    return replace(outcome, v_pu=model.expansion @ point.v_pu, objective=point.objective)
 
 
 def _error_at_dispatch(feeder: Feeder, outcome: Outcome, frozen: Case) -> float:
@@ -142,13 +156,17 @@ def _objective_mismatch(bench: Bench, outcome: Outcome, frozen: Case) -> str | N
 
 def _corrected(bench: Bench, solver: Solver, outcome: Outcome, frozen: Case) -> Case:
     """Where an inexact model has let the dispatch break a limit in OpenDSS, solves again allowing for the error."""
-    for _ in range(_MOST_CORRECTIONS):
+    problem = None
+    for overshoot in _OVERSHOOTS:
         if not frozen.violations or outcome.v_pu is None:
             break
         _log.info("OpenDSS shows a limit broken by the model's error; solving again with that allowed for")
-        problem = corrected_problem(bench.binding, outcome.v_pu, frozen.reading)
+        if problem is None:
+            problem = corrected_problem(bench.binding, outcome.v_pu, frozen.reading)
+        else:
+            problem = corrected_further(bench.binding, problem, outcome.v_pu, frozen.reading, overshoot)
         outcome = optimise(problem, solver, Effort(math.inf, 0.0, bench.base.objective))
-        again = _replay(bench, outcome.x) if outcome.x is not None else None
+        again = _replay(bench, outcome.x, warily=True) if outcome.x is not None else None
         if again is None:
             break
         frozen = again
