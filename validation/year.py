@@ -125,8 +125,8 @@ def figures(runs: dict[int, Measured], cold_s: float, command_s: float) -> str:
         )
     short, long = runs.values()
     return "\n".join(lines) + (
-        f"\n\nA cold call of `cosim.run`, with its tables saved, takes {cold_s:.2f} s. The cold command, with its imports"
-        f" and its report, takes {command_s:.1f} s. Peak memory grows {long.peak_mb / short.peak_mb:.2f} times."
+        f"\n\nA cold call of `cosim.run`, with its tables saved, takes {cold_s:.2f} s. The cold command, with its"
+        f" imports and its report, takes {command_s:.1f} s. Peak memory grows {long.peak_mb / short.peak_mb:.2f} times."
     )
 
 

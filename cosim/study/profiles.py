@@ -60,6 +60,9 @@ def read_profiles(time: Time, where: str) -> Profiles:
     arranged = arrange(times, table.where, zone, step_s, time.fill_gaps)
     columns, prices, notes, problems = [], [], [*notes, *arranged.notes], Problems()
     for heading in (heading for heading in table.columns if heading not in (*time_columns, _INDEX)):
+        if _is_remarks(table, heading):
+            notes.append(f"{table.source}: the column {heading!r} holds no numbers, and is not used.")
+            continue
         with problems.gather():
             element = None if _PRICE.fullmatch(heading) else _element(table, heading)
             values = _by_step(table, heading, arranged.steps, time.fill_gaps, notes)
@@ -118,6 +121,11 @@ def _time_columns(table: Table) -> list[str]:
                 "it time, give plain numbers in hours, and name any zone as time_zone under [time]."
             )
     return headings
+
+
+def _is_remarks(table: Table, heading: str) -> bool:
+    is_known = _PRICE.fullmatch(heading) or _ELEMENT.fullmatch(heading)
+    return not is_known and not any(re.fullmatch(r"[-+]?[\d.,]*\d.{0,4}", cell) for cell in table.text(heading))
 
 
 def _element(table: Table, heading: str) -> tuple[str, str, str]:

@@ -95,6 +95,11 @@ def test_a_doubtful_table_is_refused_with_the_cause(read, times, keys, message):
         read(times, **keys)
 
 
+def test_a_column_of_remarks_is_passed_over_with_a_note(read):
+    profiles = read("time,load.a,remarks\n1,0.5,meter 7 was changed\n2,0.6,\n")[1]
+    assert [column.heading for column in profiles.columns] == ["load.a"] and "'remarks'" in profiles.notes[0]
+
+
 def test_gaps_are_filled_when_asked_and_rows_are_sorted(read):
     labels, profiles = read("hour,load.a,price\n5,50 %,4\n1,0.1,\n2,0.2,1\n4,0.4,3\n", fill_gaps=True)
     assert labels == [1, 2, 3, 4, 5] and len(profiles.notes) == 3
