@@ -143,20 +143,22 @@ class Bench:
 
     def replay(self, dispatch: Dispatch) -> Case:
         """With the controls frozen where the base case left them."""
-        case = self._replay_onward(dispatch)
-        if not self._may_have_a_twin(case):
-            return case
-        self.replayer.forget_voltages()  # as setpoints.dss does
-        return self._solve(dispatch, case.edits, controls=False)
+        case = self.replay_onward(dispatch)
+        return self._afresh(case) if self._may_have_a_twin(case) else case
+
+    def replay_onward(self, dispatch: Dispatch) -> Case:
+        """As `replay`, but from whatever voltages the engine holds, even where that matters."""
+        made = self.replayer.apply(self.frozen, [*self._pins(dispatch), *dispatch.edits()])
+        return self._solve(dispatch, made, controls=False)
 
     def replay_warily(self, dispatch: Dispatch) -> Case:
         """As `replay`; but if a step from the base case leads to another solution that breaks a limit, that one."""
-        case = self.replay(dispatch)
-        if not (case.holds and self._may_have_a_twin(case)):
+        case = self.replay_onward(dispatch)
+        if not self._may_have_a_twin(case):
             return case
-        self.replay(self.dispatch([]))
-        stepped = self._replay_onward(dispatch)
-        return self.replay(dispatch) if stepped.holds else stepped
+        self.replayer.recall_voltages(self.base.reading.state.v_pu)
+        stepped = self._solve(dispatch, case.edits, controls=False)
+        return self._afresh(case) if stepped.holds else stepped
 
     def replay_live(self, frozen: Case) -> Case:
         """The same dispatch, with the controls that it does not take over free to act."""
@@ -188,10 +190,9 @@ class Bench:
         """Lets the controls act on whatever the engine holds."""
         return self._solve(frozen.dispatch, (), controls=True) if self.controls_act else frozen
 
-    def _replay_onward(self, dispatch: Dispatch) -> Case:
-        """From the voltages that the engine holds."""
-        made = self.replayer.apply(self.frozen, [*self._pins(dispatch), *dispatch.edits()])
-        return self._solve(dispatch, made, controls=False)
+    def _afresh(self, case: Case) -> Case:
+        self.replayer.forget_voltages()  # as setpoints.dss does
+        return self._solve(case.dispatch, case.edits, controls=False)
 
     def _may_have_a_twin(self, case: Case) -> bool:
         return is_near_a_jump(self.binding.feeder.ports, case.reading.state.v_pu)

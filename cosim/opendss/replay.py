@@ -4,7 +4,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
+from cosim.arrays import Complexes
 from cosim.network.feeder import Feeder
+from cosim.network.ports import GROUND
 from cosim.opendss.engine import MOST_ITERATIONS, Engine
 from cosim.opendss.replay_edits import Edit, Injection, quoted
 from cosim.opendss.replay_meter import Meter
@@ -46,6 +50,13 @@ class Replayer:
     def forget_voltages(self) -> None:
         """The next solve starts afresh."""
         self.engine.dss.YMatrix.SolutionInitialized(False)
+
+    def recall_voltages(self, v_pu: Complexes) -> None:
+        """The next solve starts from these, which are by the feeder's grid nodes. Call it straight after a solve."""
+        feeder, native = self.meter.feeder, self.engine.native
+        volts = np.append(1e3 * v_pu * feeder.buses.base_kv[feeder.grid.node_bus], 0)
+        rows = np.append(feeder.nodes.grid_node, GROUND)
+        native.start_from(volts[rows[[feeder.nodes.index.get(name, -1) for name in native.numbered_node_names()]]])
 
     def solve(self, controls: bool) -> None:
         self._controls_acted |= controls

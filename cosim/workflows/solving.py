@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from cosim.convex.program import Solver
 from cosim.dispatch.areas import bus_areas
-from cosim.dispatch.bench import Bench, Case
+from cosim.dispatch.bench import Bench, Case, Dispatch
 from cosim.dispatch.binding import Binding
 from cosim.dispatch.correction import corrected_further, corrected_problem
 from cosim.network.feeder import Feeder
@@ -75,10 +76,11 @@ def solve(
     outcome = optimise(bench.binding.problem, solver, effort_of(bench, options), warm)
     _log.info("Replaying in OpenDSS")
     wanted = outcome.relaxed is not None and (replay_relaxed or not options.refine) and outcome.status != "infeasible"
-    relaxed = _replay(bench, outcome.relaxed.x) if outcome.relaxed and wanted else None
+    how = Bench.replay_onward if options.refine else Bench.replay
+    relaxed = _replay(bench, outcome.relaxed.x, how) if outcome.relaxed and wanted else None
     error_pu, mismatch, warnings = base_error_pu, None, []
     if options.refine:
-        frozen = _replay(bench, outcome.x, warily=True) if outcome.x is not None else None
+        frozen = _replay(bench, outcome.x) if outcome.x is not None else None
         if frozen is not None:
             modelled = _on_the_same_solution(bench.binding, outcome, frozen)
             error_pu = max(error_pu, _error_at_dispatch(bench.binding.feeder, modelled, frozen))
@@ -118,9 +120,9 @@ def generator_trip(bench: Bench, frozen: Case) -> tuple[dict[str, Any] | None, l
     return {"max_step_pu": abs(steps[row]), "step_pu": steps[row], "where": f"{bus}.{phase}"}, []
 
 
-def _replay(bench: Bench, x: np.ndarray, warily: bool = False) -> Case | None:
+def _replay(bench: Bench, x: np.ndarray, how: Callable[[Bench, Dispatch], Case] = Bench.replay_warily) -> Case | None:
     try:
-        return (bench.replay_warily if warily else bench.replay)(bench.dispatch(bench.binding.setpoints(x)))
+        return how(bench, bench.dispatch(bench.binding.setpoints(x)))
     except NotConverged:
         return None
 
@@ -166,7 +168,7 @@ def _corrected(bench: Bench, solver: Solver, outcome: Outcome, frozen: Case) -> 
         else:
             problem = corrected_further(bench.binding, problem, outcome.v_pu, frozen.reading, overshoot)
         outcome = optimise(problem, solver, Effort(math.inf, 0.0, bench.base.objective))
-        again = _replay(bench, outcome.x, warily=True) if outcome.x is not None else None
+        again = _replay(bench, outcome.x) if outcome.x is not None else None
         if again is None:
             break
         frozen = again
@@ -183,7 +185,7 @@ def _base_if_better(bench: Bench, frozen: Case | None) -> Case | None:
     idle = binding.setpoints(binding.problem.decisions.idle)
     if not np.allclose([row[2:] for row in rows], [row[2:] for row in idle], atol=1e-5, equal_nan=True):
         return None
-    case = _replay(bench, binding.problem.decisions.idle)
+    case = _replay(bench, binding.problem.decisions.idle, Bench.replay)
     return case if case and case.holds and case.objective < best else None
 
 
