@@ -187,6 +187,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", nargs="?", default="ieee13", help=_STUDY)
     parser.add_argument("--at", metavar="TIME", help=_AT)
     _printing(parser, "the findings as JSON")
+    parser.add_argument("-o", "--out", dest="unused", action=_Unused, help=argparse.SUPPRESS)
 
 
 def _init(parser: argparse.ArgumentParser) -> None:

@@ -38,7 +38,7 @@ class Inverter(Section):
 
     name: Names
     bus: Name | None = None
-    conn: Annotated[Literal["wye", "delta"], Keyword] = "wye"
+    conn: Annotated[Literal["wye", "delta"] | None, Keyword] = None  # None: wye, unless the bus is ungrounded
     q_kvar: Range | None = None
     kva: Positive | None = None
     balanced: bool = True

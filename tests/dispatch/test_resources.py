@@ -192,3 +192,22 @@ def test_every_wrong_name_is_reported_at_once(tmp_path):
     ]
     for problem, text in zip(error.value.problems, expected, strict=True):
         assert text in problem
+
+
+def test_a_new_resource_on_an_ungrounded_bus_is_delta_unless_the_study_says_otherwise(tmp_path):
+    commands = [
+        "New Transformer.dd buses=[end mill] conns=[delta delta] kvs=[12.47 0.48] kvas=[300 300]",
+        "New Load.mill bus1=mill conn=delta kv=0.48 kw=100",
+        "New PVSystem.own bus1=end kv=12.47 pmpp=10 kva=10",
+        "CalcVoltageBases",
+    ]
+    new = {"name": "new", "bus": "mill", "kw": 30, "balanced": False}
+    result = quick_run(write_study(tmp_path, commands=commands, pv=[new, {"name": "PVSystem.own"}]))
+    assert list(result.setpoints.phases) == ["ab", "bc", "ca", ""]
+    with pytest.raises(cosim.InputError, match="ungrounded"):
+        quick_run(write_study(tmp_path, commands=commands, pv=new | {"conn": "wye"}))
+
+
+def test_an_entry_that_lacks_its_bus_is_told_so(tmp_path):
+    with pytest.raises(cosim.InputError, match="Give the entry a bus"):
+        quick_run(write_study(tmp_path, generator={"name": "dg", "p_kw": [0, 10]}))

@@ -1,5 +1,6 @@
 """What every kind of resource provides, and what it is given to find itself on the feeder."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 from cosim.arrays import Complexes
 from cosim.dispatch.draft import Draft
 from cosim.dispatch.setpoints import Excess, Setpoint
+from cosim.errors import InputError
 from cosim.network.feeder import Feeder
 from cosim.network.ports import across
 from cosim.network.powerflow import port_power
@@ -54,7 +56,9 @@ class Site:
         if kind not in self._names:
             self._names[kind] = {bare_name(record.name): k for k, record in enumerate(records)}
         known = self._names[kind]
-        patterns = [name if name in known else name.removeprefix(f"{kind}.") for name in names]
+        patterns = [name if name in known else re.sub(rf"^{kind}(system)?\.", "", name) for name in names]
+        if not known and kind in ("generator", "pv", "storage"):
+            raise InputError(f"{where}: the feeder has no {kind} of its own. Give the entry a bus to add a new one.")
         if all(pattern in known for pattern in patterns):
             return (records[k] for k in sorted({known[pattern] for pattern in patterns}))
         return (records[k] for k in match_names(patterns, list(known), kind, where))

@@ -52,14 +52,16 @@ class Wiring:
             raise InputError(f"{where}: no source reaches bus {entry.bus_name!r}. Close its switch, or choose another.")
         nodes = [_grid_node(feeder, bus, number, where) for number in entry.nodes]
         nodes = nodes or [int(node) for node in buses.phases[bus] if node != GROUND]
-        ends = _delta(nodes) if entry.conn == "delta" else _wye(feeder, bus, nodes)
+        has_return = buses.grounded[bus] or buses.neutral[bus] != GROUND
+        conn = entry.conn or ("wye" if has_return or len(nodes) < 2 else "delta")
+        ends = _delta(nodes) if conn == "delta" else _wye(feeder, bus, nodes)
         if not ends:
-            needs = "two or three phases" if entry.conn == "delta" else "one to three phases"
-            raise InputError(f"{where}: a {entry.conn} connection needs {needs}. {_has_nodes(feeder, bus)}")
-        if entry.conn == "wye" and not buses.grounded[bus] and ends[0][1] == GROUND:
+            needs = "two or three phases" if conn == "delta" else "one to three phases"
+            raise InputError(f"{where}: a {conn} connection needs {needs}. {_has_nodes(feeder, bus)}")
+        if conn == "wye" and not buses.grounded[bus] and ends[0][1] == GROUND:
             raise InputError(
                 f"{where}: bus {entry.bus_name!r} is ungrounded, so a wye connection has no return path. "
-                'Write conn = "delta".'
+                'Write conn = "delta", with two or three phases.'
             )
         return cls.of_ends(feeder, bus, ends)
 
