@@ -1,4 +1,4 @@
-"""For boxes that are wide through their own residues, which no narrowing of the setpoints would shrink.
+"""For boxes that a narrowing of the setpoints does not shrink, above all those kept wide by their own residues.
 
 Wide boxes allow large residues, and those allow wide boxes. The way out is to pin a few voltages directly, by
 optimising over the whole relaxation or by branching, and to bound the others by their differences from those.
@@ -28,9 +28,9 @@ _MOST_SETPOINTS = 4
 _PULL = 5.0  # the objective's whole budget, against a move across the box's radius
 
 
-def needs_anchors(enclosure: Enclosure) -> bool:
+def can_anchor(enclosure: Enclosure) -> bool:
     states, residues = enclosure.linear.injection.shape
-    return states * residues <= _LARGEST_DENSE and enclosure.self_inflicted
+    return states * residues <= _LARGEST_DENSE
 
 
 def anchor(relaxation: Relaxation, bound: float, cutoff: float, deadline: float) -> Enclosure:

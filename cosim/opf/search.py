@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosim.arrays import Reals
 from cosim.convex.certificate import Certificate, certify
 from cosim.convex.interior import solve_interior
 from cosim.network.powerflow import PowerFlowError
-from cosim.opf.anchoring import anchor, branch_on_voltage, needs_anchors
+from cosim.opf.anchoring import anchor, branch_on_voltage, can_anchor
 from cosim.opf.boxes import Boxes, EmptyBoxError
 from cosim.opf.discrete import find_dispatch
 from cosim.opf.lagrangian import Lagrangian, applies
@@ -32,6 +33,7 @@ _AIM = 0.9  # of the gap that was asked for, which leaves room for the replay's 
 class _Solved:
     relaxation: Relaxation
     certificate: Certificate
+    by_anchors: bool = False  # the cheaper way to tighten has stopped paying here
 
 
 class Search:
@@ -41,7 +43,7 @@ class Search:
         self.model, self.best, self.effort = relaxation.enclosure.linear.model, best, effort
         self.started = time.perf_counter()
         self.deadline = self.started + effort.time_limit_s
-        self._turn = self._settled = False
+        self._voltages_turn, self._settled, self._anchors_pay = False, False, True
         self.closed, self.solves, self.ruled_out = np.inf, 0, 0
         self.tightest = relaxation.enclosure  # the last boxes from before any branching
         self._tickets = itertools.count()
@@ -104,17 +106,31 @@ class Search:
         if (self._branched or np.isinf(self.objective)) and self._visits >= self._next_start:
             self._next_start = 1.5 * self._visits + 1  # ever more rarely, since a new start seldom finds better
             self._offer(find_dispatch(self.model, x))
-        if needs_anchors(before):
+        if (stuck := self._tighten(part, bound, cutoff)) is not None:
+            self._branch(stuck, x, bound)
+
+    def _tighten(self, part: _Solved, bound: float, cutoff: float) -> Enclosure | None:
+        """One round, the cheap way for as long as that pays. Returns the boxes if no way pays any more."""
+        before = part.relaxation.enclosure
+        anchored = can_anchor(before) and (part.by_anchors or before.self_inflicted)
+        if anchored:
             after = anchor(part.relaxation, part.certificate.bound, cutoff, self.deadline)
         else:
             after = tighten(before, part.certificate, cutoff, self.deadline)
         if not self._branched:
             self.tightest = after
-        if after.widths.sum() < _WORTH_ANOTHER_ROUND * before.widths.sum() or not self.solves:
-            self._solve(after, bound)
-            return
-        self._branched, self._turn = True, not self._turn
-        halves = branch_on_voltage(after) if needs_anchors(after) and self._turn else branch(after, x)
+        paid = after.widths.sum() < _WORTH_ANOTHER_ROUND * before.widths.sum()
+        self._anchors_pay = paid if anchored else self._anchors_pay
+        turn_to_anchors = not paid and self._anchors_pay and can_anchor(after)
+        if not (paid or turn_to_anchors) and self.solves:
+            return after
+        self._solve(after, bound, anchored or turn_to_anchors)
+        return None
+
+    def _branch(self, enclosure: Enclosure, x: Reals, bound: float) -> None:
+        self._branched, self._voltages_turn = True, not self._voltages_turn
+        on_voltage = self._voltages_turn and can_anchor(enclosure) and enclosure.self_inflicted
+        halves = branch_on_voltage(enclosure) if on_voltage else branch(enclosure, x)
         for half in halves:
             self._wait(bound, half)
         if not halves:
@@ -131,14 +147,14 @@ class Search:
         except (NoBoxesError, PowerFlowError, np.linalg.LinAlgError):
             return -np.inf
 
-    def _solve(self, enclosure: Enclosure, bound: float) -> None:
+    def _solve(self, enclosure: Enclosure, bound: float, by_anchors: bool = False) -> None:
         self.solves += 1
         relaxation = relax(enclosure, 1)
         solution = solve_interior(relaxation.program, self.deadline - time.perf_counter())
         certificate = certify(relaxation.program, solution)
         self.ruled_out += certificate.bound >= self.target
         if certificate.bound < np.inf:
-            self._wait(max(bound, certificate.bound), _Solved(relaxation, certificate))
+            self._wait(max(bound, certificate.bound), _Solved(relaxation, certificate, by_anchors))
 
     def _offer(self, found: Refined | None) -> None:
         if found and (self.best is None or found.rank < self.best.rank):
