@@ -134,6 +134,19 @@ def test_taps_and_banks_keep_to_their_operations_and_do_as_well_as_any_such_sche
     assert best * (1 - 1e-6) <= objective["validated"] <= 1.1 * best
 
 
+def test_each_tap_of_a_gang_keeps_to_its_operations_though_they_start_apart(tmp_path):
+    (tmp_path / "load.csv").write_text("time,load.*\n1,0.5\n2,0.6\n")
+    taps = [f"Edit Transformer.reg{unit} wdg=2 tap={1 + tap * 0.00625}" for unit, tap in ((1, 4), (2, 1), (3, 4))]
+    study = cosim.Study(
+        feeder=cosim.load_study("ieee13").feeder,
+        commands=[*taps, "Set ControlMode=Off"],
+        voltage={"min_pu": 0.8, "max_pu": 1.2},
+        regulator={"name": "*", "ganged": True, "max_operations_per_day": 5},
+        time={"profiles": tmp_path / "load.csv"},
+    )
+    assert cosim.run_timeseries(study, **QUICK).setpoints.tap.tolist() == [6] * 6  # higher taps mean lower losses
+
+
 def paths(positions, steps, operations):
     every = itertools.product(range(positions), repeat=steps)
     return [path for path in every if np.abs(np.diff(path, prepend=0)).sum() <= operations]

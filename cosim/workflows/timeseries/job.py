@@ -177,6 +177,6 @@ def _verdict(answer: Answer, bench: Bench) -> dict[str, Any]:
         "iterations": float(outcome.total_iterations),
         "atoms": float(outcome.atoms),
         "shortcut": float(bound is not None and outcome.first_solve is None),
-        "converged": float(solver_converged(outcome)),
+        "converged": float(solver_converged(outcome) or answer.status == "infeasible"),
         "model_error_pu": answer.model_error_pu,
     }

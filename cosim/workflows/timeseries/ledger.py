@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from cosim.dispatch.resources.base import Resource
 from cosim.dispatch.resources.capacitor import SwitchedBank
 from cosim.dispatch.resources.demand_response import FlexibleLoad
+from cosim.dispatch.resources.regulator import TapChanger
 from cosim.dispatch.resources.storage import Battery
 from cosim.dispatch.setpoints import Setpoint, by_resource
 from cosim.opendss.replay_edits import BankStates
@@ -34,6 +35,14 @@ class Ledger:
     def position_of(self, unit: Resource) -> float:
         """Until it is first dispatched, it stands where the base case has it."""
         return self.positions.setdefault(unit.name, _position(unit, unit.base_setpoints()))
+
+    def line_up(self, unit: Resource, resources: Sequence[Resource]) -> tuple[float, int]:
+        """Its position, and its operations today. A gang's leader answers for the moves that bring the others to it."""
+        start = self.position_of(unit)
+        gang = [it for it in resources if isinstance(it, TapChanger) and it.leader.name == unit.element]
+        apart = max((round(abs(self.position_of(other) - start)) for other in gang), default=0)
+        self.operations[unit.name] = self.operations.get(unit.name, 0) + apart
+        return start, self.operations[unit.name]
 
     def enter(self, resources: Mapping[str, Resource], setpoints: Sequence[Setpoint], hours: float) -> list[str]:
         """Enters one step, and returns the limits over time that it breaks. With no row, it is as in the base case."""

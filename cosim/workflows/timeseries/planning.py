@@ -146,10 +146,10 @@ class Planner:
             response, floor, memory = self._respond(step, names, energy, memory)
             responses.append(response)
             floors.append(floor)
-        movers = [
-            Mover(choices_of(binding, name)[1], ledger.position_of(binding.by_name[name]), self.ties.operations[name])
-            for name in names
-        ]
+        movers = []
+        for name in names:
+            start, spent = ledger.line_up(binding.by_name[name], binding.resources)
+            movers.append(Mover(choices_of(binding, name)[1], start, max(self.ties.operations[name] - spent, 0)))
         return SwitchingPlan(first, dict(zip(names, schedule(responses, movers).T.tolist(), strict=True)), floors)
 
     def _end_of_day(self, step: int) -> int:
