@@ -105,7 +105,9 @@ def _evidence(summary: Json) -> Iterator[str]:
     if (relaxed := summary.get("relaxation") or {}).get("voltage_error_pu") is not None:
         yield f"Relaxation: its voltages are within {relaxed['voltage_error_pu']:.1e} pu of OpenDSS's"
     if (solver := summary.get("solver") or {}).get("iterations"):
-        atoms = f" on {solver['atoms']:,} atoms" if (solver.get("atoms") or 0) > 1 else ""
+        atoms = (
+            f" on {solver['atoms']:,} atoms" if (solver.get("atoms") or 0) > 1 and solver["name"] != "central" else ""
+        )
         ending = "converged in" if solver["converged"] else "did not converge in"
         took = f"{summary['seconds']['total']:,.1f} s in all"
         yield f"Solver: {solver['name']}{atoms} {ending} {solver['iterations']:,} iterations; {took}"

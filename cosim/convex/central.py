@@ -12,7 +12,7 @@ from cosim.convex.faces import slacks
 from cosim.convex.program import Program, Solution
 
 # Voltages barely move the objective, so they need a far smaller gap than the objective itself does.
-TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+TOLERANCES = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-11, "tol_feas": 1e-9}
 # Clarabel does not pivot, so its factorisation can break down on a stiff network unless it is regularised more.
 _REGULARISATIONS = (3e-8, 1e-7, 1e-6)
 

@@ -24,7 +24,7 @@ def test_a_disc_is_left_against_the_gradient():
     disc = program([3, 4], [[0, 0], [1, 0], [0, 1]], [2, 0, 0], cones=1)
     solution = solve_central(disc)
     assert solution.converged
-    assert solution.z == pytest.approx([-1.2, -1.6], abs=1e-5)  # along the rim, the root of the gap
+    assert solution.z == pytest.approx([-1.2, -1.6], abs=1e-6)
     assert solution.set_duals == pytest.approx([-5, -3, -4], abs=1e-4)
 
 
