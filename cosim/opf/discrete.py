@@ -2,7 +2,9 @@
 
 import heapq
 import itertools
+import math
 from bisect import bisect_left
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -11,11 +13,14 @@ import numpy as np
 from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
 from cosim.opf.intervals import Interval
-from cosim.opf.model import Model
+from cosim.opf.model import Model, Point
 from cosim.opf.refinement import Local, Refined, admissible, refine, subproblem_at, unpriced
 from cosim.opf.subproblem import Prices, Subproblem
 
 _MOST_CANDIDATES = 8
+_SMALL = 500  # taps and banks, times nodes: up to here, more starts cost little
+_FEW, _FEW_WHEN_WARM = 600, 140  # positions of them all together: up to here, each is tried
+_GAIN = 1e-6  # the share of the objective that is worth another position
 _MOST_NODES, _MOST_SPARSE_NODES = 600, 25
 
 
@@ -49,13 +54,47 @@ def best_dispatch(model: Model, start: Start | None = None, base_objective: floa
             found += [find_dispatch(model, idle), unchanged]
     if decisions.levels:
         found.append(with_levels_held(model, idle))
-    return min(filter(None, found), key=lambda refined: refined.rank)
+    best = min(filter(None, found), key=lambda refined: refined.rank)
+    return _or_better_levels(model, best, is_warm=bool(start and start.prices))
 
 
-def find_dispatch(model: Model, x: Reals, prices: Prices | None = None) -> Refined | None:
+def _or_better_levels(model: Model, best: Refined, is_warm: bool) -> Refined:
+    """Loads turn into impedances outside their voltage bands, which gives taps and banks several local optima."""
+    decisions, nodes = model.problem.decisions, model.grid.node_count
+    if not model.levels or len(model.levels) * nodes > _SMALL:
+        return best
+    only_levels = set(np.flatnonzero(decisions.high > decisions.low).tolist()) <= model.levels.keys()
+    few = math.prod(map(len, model.levels.values())) <= (_FEW_WHEN_WARM if is_warm else _FEW)
+    for found in (_every_position if only_levels and few else _other_starts)(model, best.point):
+        to_beat = best.point.objective - _GAIN * abs(best.point.objective) if best.feasible else np.inf
+        if found and found.feasible and found.point.objective < to_beat:
+            best = found
+    return best
+
+
+def _every_position(model: Model, point: Point) -> Iterator[Refined]:
+    for position in itertools.product(*model.levels.values()):
+        x = point.x.copy()
+        x[list(model.levels)] = position
+        with suppress(PowerFlowError):
+            yield unpriced(model, model.evaluate(x, point.v_pu))
+
+
+def _other_starts(model: Model, point: Point) -> Iterator[Refined | None]:
+    """With each tap and bank in turn kept below, and then above, where it is."""
+    decisions = model.problem.decisions
+    for decision, levels in model.levels.items():
+        k = bisect_left(levels, point.x[decision])
+        for side in filter(None, (levels[:k], levels[k + 1 :])):
+            x, low, high = point.x.copy(), decisions.low.copy(), decisions.high.copy()
+            low[decision], x[decision], high[decision] = side[0], side[len(side) // 2], side[-1]
+            yield find_dispatch(model, x, box=Interval(low, high))
+
+
+def find_dispatch(model: Model, x: Reals, prices: Prices | None = None, box: Interval | None = None) -> Refined | None:
     """A local optimum near x, feasible if one can be found. None if x has no power flow."""
     decisions = model.problem.decisions
-    box = Interval(decisions.low, decisions.high)
+    box = box or Interval(decisions.low, decisions.high)
     try:
         point = model.evaluate(admissible(model, x, box))
         current = refine(model, Refined(point, prices) if prices else unpriced(model, point), box)

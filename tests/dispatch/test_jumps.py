@@ -74,3 +74,18 @@ def test_the_dispatch_holds_from_either_start_and_keeps_its_bound(tmp_path, keys
     stepped = Plain(study).solve(*without_a_fresh_start).node_pu()
     customers = [pu for node, pu in stepped.items() if node.split(".")[0] in ("a", "b", "c", "h")]
     assert 0.95 - 1e-6 < min(customers) <= max(customers) < 1.05 + 1e-6
+
+
+@pytest.mark.parametrize("generator", [[], {"name": "dg", "bus": "a", "p_kw": [0, 0.001]}], ids=["alone", "with more"])
+def test_taps_get_past_the_local_optimum_below_vminpu(tmp_path, generator):
+    (master := tmp_path / "town.dss").write_text(FEEDER)
+    commands = [
+        "BatchEdit Load..* model=1",
+        "New Capacitor.c2 bus1=c.2 phases=1 kv=6.35 kvar=50",
+        "New Capacitor.c3 bus1=a kv=11 conn=delta kvar=300",
+    ]
+    keys = {"regulator": {"name": "reg"}, "capacitor": {"name": "*", "mode": "steps"}, "generator": generator}
+    study = cosim.Study(feeder=master, commands=commands, voltage={"min_pu": 0.9, "max_pu": 1.1}, **keys)
+    plain = Plain(study).solve("Set ControlMode=Off", "Capacitor.cb.states=[1 1 1]")
+    losses_kw = [plain.solve(f"Transformer.reg.wdg=2 tap={1 + tap / 160}").losses_kw() for tap in range(-7, 12)]
+    assert quick_run(study).summary["objective"]["validated"] <= min(losses_kw) + 1e-3
