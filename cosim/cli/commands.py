@@ -135,4 +135,10 @@ def _show(result: cosim.Result, folder: Path, options: Namespace, out: TextIO) -
         out.write(as_json(result.summary))
     else:
         print_result(result, folder, out)
-    return result.ok
+    return result.ok and not _gave_up(result)
+
+
+def _gave_up(result: cosim.Result) -> bool:
+    """Whether a run's solver stopped short. Its dispatch may still be validated, and its bound still holds."""
+    summary = result.summary
+    return bool(summary["command"] == "run" and summary["solver"]["iterations"] and not summary["solver"]["converged"])
