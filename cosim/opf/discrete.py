@@ -28,6 +28,7 @@ _MOST_NODES, _MOST_SPARSE_NODES = 600, 25
 class Start:
     x: Reals
     prices: Prices | None = None
+    is_warm: bool = False  # one of many similar problems, so each must be quick
 
 
 def rounded(model: Model, x: Reals) -> Reals:
@@ -55,7 +56,7 @@ def best_dispatch(model: Model, start: Start | None = None, base_objective: floa
     if decisions.levels:
         found.append(with_levels_held(model, idle))
     best = min(filter(None, found), key=lambda refined: refined.rank)
-    return _or_better_levels(model, best, is_warm=bool(start and start.prices))
+    return _or_better_levels(model, best, is_warm=bool(start and start.is_warm))
 
 
 def _or_better_levels(model: Model, best: Refined, is_warm: bool) -> Refined:

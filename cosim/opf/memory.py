@@ -41,7 +41,7 @@ class Memory:
         """The relaxation's setpoints, moved as refinement moved them last time, if the problems are alike."""
         best, problem = self.best, model.problem
         if best is None or not best.feasible or self.relaxed_x is None or problem.decisions.levels:
-            return Start(relaxed_x)
+            return Start(relaxed_x, is_warm=self.relaxed_x is not None)
         has = len(best.point.x), len(best.prices.limits), len(best.prices.circles)
         if has != (len(relaxed_x), len(model.inequalities), len(problem.circles.p)):
             return Start(relaxed_x)
