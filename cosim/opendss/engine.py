@@ -179,6 +179,8 @@ class Engine:
         self._check_size()
         solution = self.dss.Solution
         solution.Convergence(min(solution.Convergence(), TOLERANCE))
+        solution.MaxIterations(max(solution.MaxIterations(), MOST_ITERATIONS))
+        solution.MaxControlIterations(max(solution.MaxControlIterations(), MOST_ITERATIONS))
         if self.dss.Settings.CktModel() == _POSITIVE_SEQUENCE:  # the engine would triple the powers that it reports
             self.run("BuildY", "Set CktModel=Multiphase")
             self._scripts.warnings.append("This is a positive-sequence model: every kW and kvar is that of one phase.")

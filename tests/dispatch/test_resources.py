@@ -211,3 +211,12 @@ def test_a_new_resource_on_an_ungrounded_bus_is_delta_unless_the_study_says_othe
 def test_an_entry_that_lacks_its_bus_is_told_so(tmp_path):
     with pytest.raises(cosim.InputError, match="Give the entry a bus"):
         quick_run(write_study(tmp_path, generator={"name": "dg", "p_kw": [0, 10]}))
+
+
+@pytest.mark.parametrize(("rating", "most_kw"), [("", 900), ("kva=250", 250)])
+def test_a_stated_range_yields_only_to_a_stated_rating(tmp_path, rating, most_kw):
+    commands = [f"New Generator.mill bus1=mid kv=12.47 kw=200 kvar=0 {rating}", "Set MaxIterations=2"]
+    entry = {"name": "mill", "p_kw": [0, 900]}
+    result = quick_run(write_study(tmp_path, commands=commands, generator=entry, minimize="curtailment"))
+    assert result.setpoints.p_kw[0] == pytest.approx(most_kw, abs=1e-3)
+    assert ["250 kVA" in warning for warning in result.summary["warnings"]] == [True] * bool(rating)

@@ -7,6 +7,9 @@ from cosim import study
 from cosim.dispatch.resources.base import Resource, Site
 from cosim.dispatch.resources.injector import Injector, check_rating, new_injector, own_injector, spanning
 from cosim.dispatch.setpoints import without_noise
+from cosim.network.equipment import Generator
+
+_DEFAULT_KVA_PER_KW = 1.2
 
 
 def find(entry: study.Generator, site: Site, where: str) -> Iterator[Resource]:
@@ -24,9 +27,19 @@ def find(entry: study.Generator, site: Site, where: str) -> Iterator[Resource]:
                 **fields,
                 p_kw=entry.p_kw or spanning(0.0, without_noise(nominal_kw), base.real),
                 q_kvar=entry.q_kvar or spanning(device.min_kvar, device.max_kvar, base.imag),
-                kva=entry.kva or max(device.kva, abs(base)),
+                kva=entry.kva or max(_own_kva(entry, device, site), abs(base)),
             )
             yield check_rating(generator, where)
+
+
+def _own_kva(entry: study.Generator, device: Generator, site: Site) -> float:
+    """Ranges that the study states yield to a rating that the feeder states, but not to OpenDSS's default."""
+    ends = [*(entry.p_kw or ()), *(entry.q_kvar or ())]
+    if ends and math.isclose(device.kva, _DEFAULT_KVA_PER_KW * device.kw):
+        return math.inf
+    if any(abs(end) > device.kva for end in ends):
+        site.warnings.append(f"{device.name} is held to the feeder's {device.kva:g} kVA. Set kva to use its ranges.")
+    return device.kva
 
 
 def _available(p_kw: tuple[float, float], share: float) -> tuple[float, float]:
