@@ -57,7 +57,7 @@ class Site:
             self._names[kind] = {bare_name(record.name): k for k, record in enumerate(records)}
         known = self._names[kind]
         patterns = [name if name in known else re.sub(rf"^{kind}(system)?\.", "", name) for name in names]
-        if not known and kind in ("generator", "pv", "storage"):
+        if names and not known and kind in ("generator", "pv", "storage"):
             raise InputError(f"{where}: the feeder has no {kind} of its own. Give the entry a bus to add a new one.")
         if all(pattern in known for pattern in patterns):
             return (records[k] for k in sorted({known[pattern] for pattern in patterns}))
