@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 from cosim.arrays import Reals
 from cosim.convex.central import solve_central
 from cosim.convex.program import Solution
-from cosim.opf.boxes import EmptyBoxError
+from cosim.opf.bounds.boxes import EmptyBoxError
 from cosim.opf.optimise import first_relaxation
 from cosim.opf.outcome import RelaxedPoint
-from cosim.opf.relaxation import Relaxation
+from cosim.opf.relaxed.relaxation import Relaxation
 from cosim.pac.atoms import atomise
 from cosim.pac.options import PacOptions
 from cosim.pac.solver import Pac, PlainPac

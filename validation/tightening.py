@@ -8,11 +8,11 @@ from pathlib import Path
 
 from cosim.convex.certificate import lower_bound
 from cosim.convex.interior import solve_interior
-from cosim.opf.model import build_model
+from cosim.opf.bounds.propagation import from_limits_alone
+from cosim.opf.exact.model import build_model
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort, Step, gap_percent
-from cosim.opf.propagation import from_limits_alone
-from cosim.opf.relaxation import relax
+from cosim.opf.relaxed.relaxation import relax
 from cosim.pac.solver import Pac
 from cosim.workflows.opening import load_problem
 from validation.benchmark.tables import rewrite

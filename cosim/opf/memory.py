@@ -8,10 +8,10 @@ from scipy import sparse
 
 from cosim.arrays import Flags, Reals
 from cosim.convex.program import Solution
-from cosim.opf.discrete import Start
-from cosim.opf.model import Model, build_model
+from cosim.opf.exact.model import Model, build_model
 from cosim.opf.problem import Problem
-from cosim.opf.refinement import Refined
+from cosim.opf.refining.discrete import Start
+from cosim.opf.refining.refinement import Refined
 
 _REST = 2
 _MOST_NODES_KEPT = 10_000  # over all models; taps and banks return to earlier positions

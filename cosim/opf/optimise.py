@@ -13,18 +13,18 @@ from cosim.convex.certificate import Certificate, certify
 from cosim.convex.program import Solver
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.topology import bus_edges
-from cosim.opf.boxes import EmptyBoxError
-from cosim.opf.discrete import best_dispatch, rounded
+from cosim.opf.bounds.boxes import EmptyBoxError
+from cosim.opf.bounds.propagation import NoBoxesError, propagate
+from cosim.opf.exact.model import Model
+from cosim.opf.exact.tearing import Atoms
 from cosim.opf.memory import Memory
-from cosim.opf.model import Model
 from cosim.opf.outcome import Conflict, Effort, Outcome, gap_percent
 from cosim.opf.problem import Problem
-from cosim.opf.propagation import NoBoxesError, propagate
-from cosim.opf.refinement import TOLERANCE, Refined
-from cosim.opf.relaxation import Relaxation, relax
-from cosim.opf.search import Search
+from cosim.opf.proving.search import Search
+from cosim.opf.refining.discrete import best_dispatch, rounded
+from cosim.opf.refining.refinement import TOLERANCE, Refined
+from cosim.opf.relaxed.relaxation import Relaxation, relax
 from cosim.opf.shortcut import shortcut
-from cosim.opf.tearing import Atoms
 
 log = logging.getLogger("cosim")
 

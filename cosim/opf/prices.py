@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Complexes, Reals, Sparse
-from cosim.opf.intervals import Interval
-from cosim.opf.model import Model, build_model
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.model import Model, build_model
+from cosim.opf.exact.sensitivity import Sensitivity
 from cosim.opf.problem import Problem
-from cosim.opf.refinement import TOLERANCE, Refined, admissible, refine, subproblem_at, unpriced
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.refining.refinement import TOLERANCE, Refined, admissible, refine, subproblem_at, unpriced
 
 _NEWTON_STEPS = 3
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.network.powerflow import PowerFlowError
-from cosim.opf.boxes import EmptyBoxError
-from cosim.opf.discrete import Start, best_dispatch
-from cosim.opf.lagrangian import Lagrangian, applies
-from cosim.opf.model import Model
+from cosim.opf.bounds.boxes import EmptyBoxError
+from cosim.opf.bounds.propagation import NoBoxesError, enclose_about
+from cosim.opf.exact.model import Model
 from cosim.opf.outcome import Effort, gap_percent
 from cosim.opf.problem import Problem
-from cosim.opf.propagation import NoBoxesError, enclose_about
-from cosim.opf.refinement import Refined
-from cosim.opf.subproblem import Prices
+from cosim.opf.proving.lagrangian import Lagrangian, applies
+from cosim.opf.refining.discrete import Start, best_dispatch
+from cosim.opf.refining.refinement import Refined
+from cosim.opf.refining.subproblem import Prices
 
 _USUAL_GAP_PERCENT = 1.0  # is tried for even when less is asked, since it costs little here
 _AIM, _NOISE_PERCENT = 0.9, 0.01

@@ -11,11 +11,11 @@ from cosim.dispatch.binding import Binding
 from cosim.dispatch.setpoints import Setpoint
 from cosim.errors import InputError
 from cosim.network.powerflow import PowerFlowError
-from cosim.opf.boxes import EmptyBoxError
-from cosim.opf.discrete import rounded
+from cosim.opf.bounds.boxes import EmptyBoxError
+from cosim.opf.bounds.propagation import NoBoxesError
 from cosim.opf.optimise import first_relaxation
-from cosim.opf.propagation import NoBoxesError
-from cosim.opf.relaxation import Relaxation
+from cosim.opf.refining.discrete import rounded
+from cosim.opf.relaxed.relaxation import Relaxation
 from cosim.study import load_study
 from cosim.workflows.opening import StudySource, open_bench
 

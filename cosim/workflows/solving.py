@@ -18,7 +18,7 @@ from cosim.network.measuring import differences_pu
 from cosim.network.ports import GROUND
 from cosim.network.powerflow import PowerFlowError, solve_power_flow
 from cosim.opendss.engine import NotConverged
-from cosim.opf.model import build_model
+from cosim.opf.exact.model import build_model
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort, Outcome, gap_percent
 from cosim.workflows.options import Options

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.opf.model import build_model
+from cosim.opf.exact.model import build_model
 from cosim.workflows.opening import open_bench
 from tests.dispatch.bench_feeder import CONTROLS, DG, Plain, quick_run, rows_of, voltage_table_error, write_study
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim import Study
 from cosim.opendss.engine import NotConverged
-from cosim.opf.discrete import rounded
+from cosim.opf.refining.discrete import rounded
 from cosim.study.schema import with_changes
 from cosim.workflows.opening import open_bench
 

@@ -12,10 +12,10 @@ from cosim.network.laws import Laws
 from cosim.opf.envelopes import slopes
 from cosim.opf.envelopes.finding import find_envelope
 from cosim.opf.envelopes.proof import unproven_excess
-from cosim.opf.intervals import Interval
-from cosim.opf.model import build_model
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.model import build_model
+from cosim.opf.exact.sensitivity import Sensitivity
 from cosim.opf.problem import Circles, Decisions
-from cosim.opf.sensitivity import Sensitivity
 
 
 def banded(problem, jump):

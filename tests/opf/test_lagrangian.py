@@ -7,14 +7,14 @@ import pytest
 from random_studies import random_study, sampled_dispatches
 
 from cosim.convex.interior import solve_interior
-from cosim.opf.discrete import best_dispatch
-from cosim.opf.lagrangian import Lagrangian
-from cosim.opf.model import build_model
+from cosim.opf.bounds.propagation import enclose_about
+from cosim.opf.exact.model import build_model
 from cosim.opf.narrowing import narrowed
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort
-from cosim.opf.propagation import enclose_about
-from cosim.opf.subproblem import Prices
+from cosim.opf.proving.lagrangian import Lagrangian
+from cosim.opf.refining.discrete import best_dispatch
+from cosim.opf.refining.subproblem import Prices
 from cosim.workflows.opening import open_bench
 
 

@@ -6,7 +6,7 @@ from made_up import made_up_problem
 from scipy import sparse
 
 from cosim.network.powerflow import solve_power_flow
-from cosim.opf.model import build_model
+from cosim.opf.exact.model import build_model
 
 
 def test_reduction_changes_no_voltage_objective_or_limit():

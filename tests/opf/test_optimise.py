@@ -11,12 +11,12 @@ from scipy.optimize import minimize
 from cosim.convex.interior import solve_interior
 from cosim.convex.program import Solution
 from cosim.network.laws import Laws
-from cosim.opf import refinement
-from cosim.opf.model import build_model
+from cosim.opf.bounds.propagation import propagate
+from cosim.opf.exact.model import build_model
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort, gap_percent
 from cosim.opf.problem import Circles, Decisions
-from cosim.opf.propagation import propagate
+from cosim.opf.refining import refinement
 
 
 def solved(problem, gap=100.0, warm=None):

@@ -12,15 +12,15 @@ from cosim.convex.certificate import certify
 from cosim.convex.interior import solve_interior
 from cosim.convex.program import Rows
 from cosim.network.realform import split
-from cosim.opf.anchoring import anchor
-from cosim.opf.discrete import best_dispatch
-from cosim.opf.intervals import around, parts
-from cosim.opf.model import build_model
+from cosim.opf.bounds.propagation import propagate
+from cosim.opf.exact.intervals import around, parts
+from cosim.opf.exact.model import build_model
 from cosim.opf.optimise import optimise
 from cosim.opf.outcome import Effort
-from cosim.opf.propagation import propagate
-from cosim.opf.relaxation import relax
-from cosim.opf.tightening import branch, tighten
+from cosim.opf.proving.anchoring import anchor
+from cosim.opf.proving.tightening import branch, tighten
+from cosim.opf.refining.discrete import best_dispatch
+from cosim.opf.relaxed.relaxation import relax
 from cosim.workflows.opening import open_bench
 
 NOISE_PU = 2e-6  # the limits' tolerance, and the setpoints' last digit

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from made_up import made_up_problem
 
-from cosim.opf import reach
-from cosim.opf.model import build_model
-from cosim.opf.propagation import propagate
+from cosim.opf.bounds.propagation import propagate
+from cosim.opf.exact import reach
+from cosim.opf.exact.model import build_model
 
 
 @pytest.mark.parametrize("loops", [0, 6])

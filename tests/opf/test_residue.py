@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cosim.network.laws import BANDS, Laws
-from cosim.opf.intervals import around, modulus, parts
-from cosim.opf.residue import Chord, Side, port_residues
+from cosim.opf.bounds.residue import Chord, Side, port_residues
+from cosim.opf.exact.intervals import around, modulus, parts
 
 COUNT = 400
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from made_up import made_up_problem
 
-from cosim.opf import response
-from cosim.opf.intervals import Interval
-from cosim.opf.model import build_model
-from cosim.opf.refinement import refine, unpriced
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.exact import response
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.model import build_model
+from cosim.opf.exact.sensitivity import Sensitivity
+from cosim.opf.refining.refinement import refine, unpriced
 
 
 def divide_everything(monkeypatch):

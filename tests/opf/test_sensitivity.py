@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from made_up import made_up_problem
 
-from cosim.opf.model import build_model
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.exact.model import build_model
+from cosim.opf.exact.sensitivity import Sensitivity
 
 
 @pytest.mark.parametrize("goal", ["losses", "import", "voltage", "phasor", "curtailment"])

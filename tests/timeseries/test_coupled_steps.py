@@ -7,7 +7,7 @@ import pytest
 from day_feeder import BATTERY, QUICK, hourly_table, plain_engine, read_figures, write_study
 
 import cosim
-from cosim.opf.operations import Mover, cheapest_path
+from cosim.opf.periods.operations import Mover, cheapest_path
 from cosim.workflows.timeseries import planning
 
 PRICES = [0.05, 0.04, 0.30, 0.10, 0.40, 0.08]

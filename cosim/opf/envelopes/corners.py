@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.arrays import Complexes, Flags, Indices, Reals
-from cosim.opf.inequalities import Inequalities
-from cosim.opf.intervals import Interval
-from cosim.opf.model import Model, Point
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.exact.inequalities import Inequalities
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.model import Model, Point
+from cosim.opf.exact.sensitivity import Sensitivity
 
 _NEAR = 0.1  # of a limit's swing over the box: nearer than this, its own corner is visited
 _AGREES = 1e-5  # of the swing: a corner is a limit's worst when its tangent promises no more than this elsewhere

@@ -8,16 +8,16 @@ import numpy as np
 
 from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
-from cosim.opf.boxes import within_ratings
-from cosim.opf.discrete import rounded
+from cosim.opf.bounds.boxes import within_ratings
 from cosim.opf.envelopes.corners import Survey
 from cosim.opf.envelopes.proof import unproven_excess
 from cosim.opf.envelopes.sharing import Share, Terms
 from cosim.opf.envelopes.sizing import ALLOWED, Sized, size
-from cosim.opf.intervals import Interval
-from cosim.opf.model import Model, build_model
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.model import Model, build_model
 from cosim.opf.problem import Objective, Problem
-from cosim.opf.refinement import admissible, refine, unpriced
+from cosim.opf.refining.discrete import rounded
+from cosim.opf.refining.refinement import admissible, refine, unpriced
 
 PROOF_PRICE = 0.1  # the most of the total width that is given up for a proof
 _MOST_ATTEMPTS = 4

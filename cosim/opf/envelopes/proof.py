@@ -13,12 +13,12 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Flags, Indices, Reals, Sparse
 from cosim.network.powerflow import PowerFlowError
-from cosim.opf.discrete import halve
 from cosim.opf.envelopes.corners import capped_phasors, corner, solve_near
 from cosim.opf.envelopes.slopes import SlopeBounds, bound_slopes
-from cosim.opf.intervals import Interval
-from cosim.opf.model import Model, Point
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.model import Model, Point
+from cosim.opf.exact.sensitivity import Sensitivity
+from cosim.opf.refining.discrete import halve
 
 _WORK = 1e7  # boxes times nodes or phasors times decisions
 _FEWEST_BOXES, _MOST_BOXES = 6, 300

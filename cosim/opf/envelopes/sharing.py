@@ -13,9 +13,9 @@ from scipy.optimize import linprog
 
 from cosim.arrays import Flags, Reals, Sparse
 from cosim.opf.envelopes.corners import Tangents
-from cosim.opf.intervals import Interval
+from cosim.opf.exact.intervals import Interval
 from cosim.opf.problem import Circles
-from cosim.opf.refinement import TOLERANCE
+from cosim.opf.refining.refinement import TOLERANCE
 
 Share = Literal["total", "equal", "proportional"]
 

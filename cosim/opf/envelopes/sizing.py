@@ -8,9 +8,9 @@ from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
 from cosim.opf.envelopes.corners import Survey, survey
 from cosim.opf.envelopes.sharing import Allocation, Terms, box_of
-from cosim.opf.intervals import Interval, around
-from cosim.opf.model import Model
-from cosim.opf.refinement import TOLERANCE
+from cosim.opf.exact.intervals import Interval, around
+from cosim.opf.exact.model import Model
+from cosim.opf.refining.refinement import TOLERANCE
 
 ALLOWED = 4 * TOLERANCE  # of a limit; a fifth of what the replay allows
 _AIM = 4e-4  # of each limit's swing: aim this far inside it, so that the last step lands inside too

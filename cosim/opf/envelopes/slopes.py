@@ -14,10 +14,10 @@ from scipy import sparse
 from cosim.arrays import Reals
 from cosim.network.realform import join, real_matrix, split
 from cosim.opf.envelopes.strays import Strays, Travel, port_strays
-from cosim.opf.intervals import Interval
-from cosim.opf.model import Model
-from cosim.opf.reach import build_reach
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.model import Model
+from cosim.opf.exact.reach import build_reach
+from cosim.opf.exact.sensitivity import Sensitivity
 
 _MOST_ROUNDS = 25
 _FURTHEST = 0.5  # of a port's voltage

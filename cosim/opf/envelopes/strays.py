@@ -13,8 +13,8 @@ from scipy import sparse
 
 from cosim.arrays import Flags, Reals, Sparse
 from cosim.network.laws import Laws
-from cosim.opf.intervals import Interval
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.sensitivity import Sensitivity
 
 
 class Travel(NamedTuple):

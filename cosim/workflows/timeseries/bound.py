@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.opf.horizon import period_lower_bound
 from cosim.opf.outcome import gap_percent
+from cosim.opf.periods.horizon import period_lower_bound
 from cosim.workflows.summary import Json
 from cosim.workflows.timeseries.assembly import Gathered
 from cosim.workflows.timeseries.job import Job

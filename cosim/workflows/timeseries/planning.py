@@ -9,16 +9,16 @@ from cosim.convex.program import Solver
 from cosim.dispatch.binding import Binding
 from cosim.network.powerflow import PowerFlowError
 from cosim.opendss.engine import NotConverged
-from cosim.opf.boxes import EmptyBoxError
-from cosim.opf.horizon import plan_horizon
-from cosim.opf.model import build_model
+from cosim.opf.bounds.boxes import EmptyBoxError
+from cosim.opf.bounds.propagation import NoBoxesError
+from cosim.opf.exact.model import build_model
 from cosim.opf.narrowing import narrowed
-from cosim.opf.operations import Mover, Response, respond, schedule
 from cosim.opf.optimise import first_relaxation, optimise
 from cosim.opf.outcome import Effort
-from cosim.opf.propagation import NoBoxesError
-from cosim.opf.reserves import Reserves, followable_levels
-from cosim.opf.stages import Stage
+from cosim.opf.periods.horizon import plan_horizon
+from cosim.opf.periods.operations import Mover, Response, respond, schedule
+from cosim.opf.periods.reserves import Reserves, followable_levels
+from cosim.opf.periods.stages import Stage
 from cosim.study import Study
 from cosim.study.schema import Time
 from cosim.study.timeline import DAY_S
@@ -34,7 +34,7 @@ MOST_STAGES = 96  # steps of a horizon that are solved together
 
 @dataclass
 class EnergyPlan:
-    """Lists run over the steps from `first`; it is followed up to `stop`. See `opf.horizon.Plan` for the floors."""
+    """Lists run over the steps from `first`; it is followed up to `stop`. See `opf.periods.horizon.Plan` for the floors."""
 
     first: int = 0
     stop: int = 0

@@ -14,7 +14,7 @@ from cosim.dispatch.resources.capacitor import SwitchedBank
 from cosim.dispatch.resources.demand_response import FlexibleLoad
 from cosim.dispatch.resources.regulator import TapChanger
 from cosim.opf.narrowing import Ranges
-from cosim.opf.reserves import Battery
+from cosim.opf.periods.reserves import Battery
 
 
 def battery_of(unit: storage.Battery) -> Battery:

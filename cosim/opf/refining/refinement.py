@@ -7,12 +7,12 @@ import numpy as np
 from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.realform import join
-from cosim.opf.fences import Fences, crossed, fenced, turned
-from cosim.opf.intervals import Interval, around
-from cosim.opf.model import Model, Point
-from cosim.opf.sensitivity import Sensitivity
-from cosim.opf.sparse_subproblem import SparseSubproblem
-from cosim.opf.subproblem import Move, Prices, Subproblem
+from cosim.opf.exact.intervals import Interval, around
+from cosim.opf.exact.model import Model, Point
+from cosim.opf.exact.sensitivity import Sensitivity
+from cosim.opf.refining.fences import Fences, crossed, fenced, turned
+from cosim.opf.refining.sparse_subproblem import SparseSubproblem
+from cosim.opf.refining.subproblem import Move, Prices, Subproblem
 
 TOLERANCE = 5e-8  # of a limit; a twentieth of what the replay allows
 _SETTLED = 1e-6  # of the objective's range

@@ -15,12 +15,12 @@ from scipy import sparse
 from cosim.arrays import Complexes, Reals, Sparse
 from cosim.network.powerflow import PowerFlowError
 from cosim.network.realform import blocks, factorise, join, real_matrix, split, split_rows
-from cosim.opf.boxes import Boxes
-from cosim.opf.intervals import Interval, around, bulge, pair, parts, stack, unit, whole
-from cosim.opf.model import Model
-from cosim.opf.reach import Reach, build_reach
-from cosim.opf.residue import Chord, Side, port_residues
-from cosim.opf.response import Response
+from cosim.opf.bounds.boxes import Boxes
+from cosim.opf.bounds.residue import Chord, Side, port_residues
+from cosim.opf.exact.intervals import Interval, around, bulge, pair, parts, stack, unit, whole
+from cosim.opf.exact.model import Model
+from cosim.opf.exact.reach import Reach, build_reach
+from cosim.opf.exact.response import Response
 
 # The four real products of du dc, by the part of du and of dc in each, and how they add up to w.
 PHASOR_PART, FACTOR_PART = [0, 1, 0, 1], [0, 1, 1, 0]

@@ -8,9 +8,9 @@ from scipy import sparse
 from cosim.arrays import Complexes, Indices, Reals, Sparse
 from cosim.network.powerflow import factorise_jacobian, port_power
 from cosim.network.realform import join, split, split_rows
-from cosim.opf.intervals import unit
-from cosim.opf.model import Model, Point
-from cosim.opf.response import Response
+from cosim.opf.exact.intervals import unit
+from cosim.opf.exact.model import Model, Point
+from cosim.opf.exact.response import Response
 
 
 class Sensitivity:

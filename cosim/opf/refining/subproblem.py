@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from cosim.arrays import Flags, Reals
-from cosim.opf.intervals import Interval
-from cosim.opf.response import Response
-from cosim.opf.sensitivity import Sensitivity
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.response import Response
+from cosim.opf.exact.sensitivity import Sensitivity
 
 MARGIN = 2e-8  # aim this far inside each limit
 _FLATTEST = 1e-6  # the least curvature, as a share of the objective's range

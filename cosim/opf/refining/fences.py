@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Indices, Reals
-from cosim.opf.model import Model, Point
+from cosim.opf.exact.model import Model, Point
 
 _CLEARANCE = 2e-5  # of the rated voltage, so that the replay's last digits stay on the same side
 

@@ -14,10 +14,10 @@ from cosim.network.powerflow import Equations, Links, port_power
 from cosim.network.realform import real_matrix
 from cosim.network.reduction import essential_buses, reduce_grid
 from cosim.network.topology import Tree
-from cosim.opf.gauges import Gauges, Reading, gather
-from cosim.opf.inequalities import Inequalities, state_limits, watched_by
+from cosim.opf.exact.gauges import Gauges, Reading, gather
+from cosim.opf.exact.inequalities import Inequalities, state_limits, watched_by
+from cosim.opf.exact.taps import add_taps
 from cosim.opf.problem import Phasors, Problem
-from cosim.opf.taps import add_taps
 
 _FEWEST_NODES_WORTH_ELIMINATING = 300
 

@@ -9,10 +9,10 @@ import numpy as np
 from cosim.arrays import Flags, Reals
 from cosim.network.powerflow import PowerFlowError, port_power
 from cosim.network.realform import blocks
-from cosim.opf.boxes import Boxes, checked, within_limits, within_ratings
-from cosim.opf.intervals import Interval, around, modulus, pair, parts, stack, unit
-from cosim.opf.linearisation import Linearisation, Remainder
-from cosim.opf.model import Model, Point
+from cosim.opf.bounds.boxes import Boxes, checked, within_limits, within_ratings
+from cosim.opf.bounds.linearisation import Linearisation, Remainder
+from cosim.opf.exact.intervals import Interval, around, modulus, pair, parts, stack, unit
+from cosim.opf.exact.model import Model, Point
 
 NORMAL_REGION = 0.4  # of a port's voltage, along it and across it: how far the normal solution is taken to stray
 _SELF_INFLICTED = 0.5  # of the boxes' widths

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from cosim.arrays import Reals
-from cosim.opf.boxes import checked
-from cosim.opf.intervals import Interval, around
-from cosim.opf.propagation import Enclosure
+from cosim.opf.bounds.boxes import checked
+from cosim.opf.bounds.propagation import Enclosure
+from cosim.opf.exact.intervals import Interval, around
 
 _ALIKE = 0.2  # of a bound's width: what may be lost by taking it from a neighbour
 

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Indices, Reals, Sparse
 from cosim.network.realform import split
-from cosim.opf.forms import Form, interleave, stack_forms
-from cosim.opf.intervals import bulge, modulus, unit, whole
-from cosim.opf.propagation import Enclosure
+from cosim.opf.bounds.propagation import Enclosure
+from cosim.opf.exact.intervals import bulge, modulus, unit, whole
+from cosim.opf.relaxed.forms import Form, interleave, stack_forms
 
 _ROUND = 0.02  # a phasor whose direction is this uncertain, as 1 - cos, gets a cone where a tangent would do poorly
 

@@ -9,11 +9,11 @@ from scipy import sparse
 from cosim.arrays import Reals
 from cosim.convex.program import Program, Rows
 from cosim.network.powerflow import PowerFlowError
-from cosim.opf.discrete import find_dispatch
-from cosim.opf.model import Model, Point
+from cosim.opf.exact.model import Model, Point
 from cosim.opf.narrowing import narrowed
-from cosim.opf.refinement import TOLERANCE
-from cosim.opf.relaxation import Relaxation
+from cosim.opf.refining.discrete import find_dispatch
+from cosim.opf.refining.refinement import TOLERANCE
+from cosim.opf.relaxed.relaxation import Relaxation
 
 _MOST_CUTS = 3
 _MARGIN = 2e-3  # of the flows' ranges, kept on the safe side of a cut

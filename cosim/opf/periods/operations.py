@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from cosim.arrays import Indices, Reals
-from cosim.opf.model import Model
+from cosim.opf.exact.model import Model
 
 _SWEEPS = 6
 _ROWS_EACH_WAY = 20

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.arrays import Complexes
-from cosim.opf.intervals import Interval, modulus, pair
-from cosim.opf.model import Model
+from cosim.opf.exact.intervals import Interval, modulus, pair
+from cosim.opf.exact.model import Model
 
 # The limits' own tolerance is far wider than this, and rounding is far narrower.
 _CROSSING = 1e-9

@@ -12,16 +12,16 @@ from cosim.arrays import Reals
 from cosim.convex.certificate import Certificate, certify
 from cosim.convex.interior import solve_interior
 from cosim.network.powerflow import PowerFlowError
-from cosim.opf.anchoring import anchor, branch_on_voltage, can_anchor
-from cosim.opf.boxes import Boxes, EmptyBoxError
-from cosim.opf.discrete import find_dispatch
-from cosim.opf.lagrangian import Lagrangian, applies
+from cosim.opf.bounds.boxes import Boxes, EmptyBoxError
+from cosim.opf.bounds.propagation import Enclosure, NoBoxesError, part_of, seen_from
 from cosim.opf.outcome import Effort, Step, gap_percent
 from cosim.opf.problem import Problem
-from cosim.opf.propagation import Enclosure, NoBoxesError, part_of, seen_from
-from cosim.opf.refinement import Refined
-from cosim.opf.relaxation import Relaxation, relax
-from cosim.opf.tightening import branch, tighten
+from cosim.opf.proving.anchoring import anchor, branch_on_voltage, can_anchor
+from cosim.opf.proving.lagrangian import Lagrangian, applies
+from cosim.opf.proving.tightening import branch, tighten
+from cosim.opf.refining.discrete import find_dispatch
+from cosim.opf.refining.refinement import Refined
+from cosim.opf.relaxed.relaxation import Relaxation, relax
 
 log = logging.getLogger("cosim")
 

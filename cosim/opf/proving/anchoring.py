@@ -14,13 +14,13 @@ from cosim.convex.certificate import certify
 from cosim.convex.interior import solve_interior
 from cosim.convex.program import Program
 from cosim.network.realform import split
-from cosim.opf.boxes import Boxes, EmptyBoxError
-from cosim.opf.forms import Form
-from cosim.opf.intervals import Interval
-from cosim.opf.likeness import extent_by_likeness, stakes_of
-from cosim.opf.propagation import Enclosure, recentre
-from cosim.opf.relaxation import Relaxation
-from cosim.opf.tightening import narrowed, setpoint_scores
+from cosim.opf.bounds.boxes import Boxes, EmptyBoxError
+from cosim.opf.bounds.propagation import Enclosure, recentre
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.proving.likeness import extent_by_likeness, stakes_of
+from cosim.opf.proving.tightening import narrowed, setpoint_scores
+from cosim.opf.relaxed.forms import Form
+from cosim.opf.relaxed.relaxation import Relaxation
 
 _LARGEST_DENSE = 4_000_000  # states times residues
 _MOST_ANCHORS = 6

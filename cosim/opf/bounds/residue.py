@@ -17,7 +17,7 @@ import numpy as np
 from cosim.arrays import Complexes, Reals
 from cosim.network.laws import Laws
 from cosim.network.realform import blocks
-from cosim.opf.intervals import Interval, around, pair, parts, whole
+from cosim.opf.exact.intervals import Interval, around, pair, parts, whole
 
 
 @dataclass(frozen=True)

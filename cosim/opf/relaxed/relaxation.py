@@ -8,13 +8,13 @@ from scipy import sparse
 from cosim.arrays import Flags, Indices, Reals
 from cosim.convex.program import Program, Rows
 from cosim.network.realform import join, split, split_rows
-from cosim.opf.forms import Form, interleave, stack_forms, variables
-from cosim.opf.intervals import Interval, around, bulge, parts, unit, whole
-from cosim.opf.linearisation import FACTOR_PART, PHASOR_PART, PRODUCT_PART, PRODUCT_SIGN, Remainder
+from cosim.opf.bounds.linearisation import FACTOR_PART, PHASOR_PART, PRODUCT_PART, PRODUCT_SIGN, Remainder
+from cosim.opf.bounds.propagation import Enclosure
+from cosim.opf.exact.intervals import Interval, around, bulge, parts, unit, whole
+from cosim.opf.exact.tearing import Atoms, TornGrid, tear
 from cosim.opf.outcome import RelaxedPoint
-from cosim.opf.propagation import Enclosure
-from cosim.opf.relaxed_limits import along, relax_limits
-from cosim.opf.tearing import Atoms, TornGrid, tear
+from cosim.opf.relaxed.forms import Form, interleave, stack_forms, variables
+from cosim.opf.relaxed.relaxed_limits import along, relax_limits
 
 # On a large feeder most products are a few watts. The narrowest terms, which together have this share of the width,
 # keep only their residue's box: that costs the bound almost nothing, and saves the solver most of its rows.

@@ -16,12 +16,12 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from cosim.arrays import Reals
 from cosim.network.realform import split
-from cosim.opf.boxes import Boxes, EmptyBoxError, checked, within_limits
-from cosim.opf.intervals import Interval, around, bulge, parts, whole
-from cosim.opf.model import Model
-from cosim.opf.propagation import Enclosure
-from cosim.opf.residue import second_order
-from cosim.opf.subproblem import Prices
+from cosim.opf.bounds.boxes import Boxes, EmptyBoxError, checked, within_limits
+from cosim.opf.bounds.propagation import Enclosure
+from cosim.opf.bounds.residue import second_order
+from cosim.opf.exact.intervals import Interval, around, bulge, parts, whole
+from cosim.opf.exact.model import Model
+from cosim.opf.refining.subproblem import Prices
 
 _MOST_ENTRIES = 500_000  # of a dense matrix of nodes by ports or setpoints
 _MOST_ROUNDS = 25

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Indices, Reals, Sparse
 from cosim.network.realform import factorise, solve_by_groups, solve_columns
-from cosim.opf.reach import divide
+from cosim.opf.exact.reach import divide
 
 _LARGEST_DENSE = 1_000_000  # states times decisions
 _FEWEST_DECISIONS = 60  # with fewer, a solve for each costs less than dividing the network

@@ -15,7 +15,7 @@ from cosim.arrays import Complexes, Flags, Indices, Sparse
 from cosim.network.ports import GROUND
 from cosim.network.realform import real_matrix
 from cosim.network.topology import NO_PARENT, bus_edges
-from cosim.opf.model import Model
+from cosim.opf.exact.model import Model
 
 Atoms = Literal["auto", "bus"] | int | Indices
 

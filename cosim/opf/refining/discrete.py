@@ -12,10 +12,10 @@ import numpy as np
 
 from cosim.arrays import Reals
 from cosim.network.powerflow import PowerFlowError
-from cosim.opf.intervals import Interval
-from cosim.opf.model import Model, Point
-from cosim.opf.refinement import Local, Refined, admissible, refine, subproblem_at, unpriced
-from cosim.opf.subproblem import Prices, Subproblem
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.model import Model, Point
+from cosim.opf.refining.refinement import Local, Refined, admissible, refine, subproblem_at, unpriced
+from cosim.opf.refining.subproblem import Prices, Subproblem
 
 _MOST_CANDIDATES = 8
 _SMALL = 500  # taps and banks, times nodes: up to here, more starts cost little

@@ -9,12 +9,12 @@ from cosim.arrays import Reals
 from cosim.convex.certificate import Certificate
 from cosim.convex.knapsack import Knapsack
 from cosim.convex.shadow import Probe, cast_shadow
-from cosim.opf.boxes import Boxes, checked, within_ratings
-from cosim.opf.discrete import halve
-from cosim.opf.intervals import Interval, around
-from cosim.opf.likeness import extent_by_likeness, stakes_of
-from cosim.opf.model import Model
-from cosim.opf.propagation import Enclosure, contract, recentre
+from cosim.opf.bounds.boxes import Boxes, checked, within_ratings
+from cosim.opf.bounds.propagation import Enclosure, contract, recentre
+from cosim.opf.exact.intervals import Interval, around
+from cosim.opf.exact.model import Model
+from cosim.opf.proving.likeness import extent_by_likeness, stakes_of
+from cosim.opf.refining.discrete import halve
 
 _NARROWEST = 1e-6  # of a setpoint's range: narrower boxes only hurt the arithmetic
 _MOST_DIRECTIONS = 40

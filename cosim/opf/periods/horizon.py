@@ -10,8 +10,8 @@ from cosim.arrays import Indices, Reals
 from cosim.convex.certificate import lower_bound
 from cosim.convex.join import Joined, Ties, join
 from cosim.convex.program import Rows, Solution, Solver
-from cosim.opf.reserves import Balances, Reserves, balances
-from cosim.opf.stages import Stage
+from cosim.opf.periods.reserves import Balances, Reserves, balances
+from cosim.opf.periods.stages import Stage
 
 _PASSES = 4  # the first, and those that take out wasted energy and what the exact network cannot carry
 _WASTE = 2e-3  # of a battery's rating: more than this is not the solver's inaccuracy

@@ -9,10 +9,10 @@ from scipy import sparse
 
 from cosim.arrays import Reals, Sparse
 from cosim.network.realform import real_matrix, split
-from cosim.opf.intervals import Interval
-from cosim.opf.sensitivity import Sensitivity
-from cosim.opf.subproblem import MARGIN, Move, Prices
-from cosim.opf.tearing import tear
+from cosim.opf.exact.intervals import Interval
+from cosim.opf.exact.sensitivity import Sensitivity
+from cosim.opf.exact.tearing import tear
+from cosim.opf.refining.subproblem import MARGIN, Move, Prices
 
 _UNIT_PU = 0.01  # of the voltages' changes
 _FLATTEST = 1e-4  # the least curvature, as a share of what an average setpoint is worth

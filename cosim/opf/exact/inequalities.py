@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Indices, Reals, Sparse
-from cosim.opf.gauges import Gauges, Reading
-from cosim.opf.intervals import Interval, unit
+from cosim.opf.exact.gauges import Gauges, Reading
+from cosim.opf.exact.intervals import Interval, unit
 from cosim.opf.outcome import Conflict
 from cosim.opf.problem import Limit, MagnitudeLimit, Phasors, RatioLimit
 

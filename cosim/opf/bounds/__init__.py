@@ -1,0 +1,1 @@
+"""Boxes that hold every operating point that meets the limits."""

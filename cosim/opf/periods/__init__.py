@@ -1,0 +1,1 @@
+"""What ties steps together: stored energy, budgets, and counts of operations."""

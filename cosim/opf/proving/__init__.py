@@ -1,0 +1,1 @@
+"""Closing the gap between a dispatch and the lower bound."""

@@ -1,0 +1,1 @@
+"""The McCormick relaxation over the boxes, as one convex program."""
