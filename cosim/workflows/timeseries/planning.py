@@ -34,7 +34,7 @@ MOST_STAGES = 96  # steps of a horizon that are solved together
 
 @dataclass
 class EnergyPlan:
-    """Lists run over the steps from `first`; it is followed up to `stop`. See `opf.periods.horizon.Plan` for the floors."""
+    """Lists run over the steps from `first`; it is followed up to `stop`. The floors are as in `Plan`."""
 
     first: int = 0
     stop: int = 0
