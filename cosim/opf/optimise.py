@@ -89,7 +89,7 @@ def _with_boxes(
         outcome,
         reason=doubt or outcome.reason,
         relaxed=relaxed and replace(relaxed, x=rounded(model, relaxed.x)),
-        first_solve=replace(first, converged=first.converged and last.converged),
+        first_solve=replace(first, converged=first.converged and last.converged or certificate.bound == np.inf),
         atoms=relaxation.program.atom_count,
         total_iterations=first.iterations + (last.iterations if last is not first else 0),
         steps=() if doubt else tuple(search.steps),

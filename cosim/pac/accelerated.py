@@ -28,7 +28,7 @@ OVER_RELAXATION = 1.5
 SETTLING_ITERATIONS = 2  # after news of a restart has reached every atom
 MOST_STRETCHES = 3  # of that many iterations, between two restarts
 HELD_RESIDUAL = 4.0  # a smaller residual lowers the smoothing, and a larger one raises it
-BROKEN_RESIDUAL = 1e6
+RESTING_RESIDUAL, BROKEN_RESIDUAL = 0.01, 1e6
 LEAST_GAP = 0.01  # of the objective's accuracy: with less smoothing, rounding steers whatever the objective leaves free
 MARGIN = 0.01  # times the smoothing, by which each inequality gives way, so that the smoothed sets have an inside
 RAY = 1e3  # times what the objective can change by: a priced violation beyond this marks an infeasible program
@@ -141,7 +141,7 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
         metric = memory.recall(labels, metric)
     a, multipliers = np.zeros(len(atoms.linear)), np.zeros(len(run.offset))
     most, kept = options.max_iterations or math.inf, Memory(labels, metric, smoothing)
-    restarts, lowered, converged, infeasible = 0, 0.0, False, False
+    restarts, rested, lowered, converged, infeasible = 0, 0, 0.0, False, False
     while not (converged or infeasible or len(run.record) >= most or restarts == MOST_RESTARTS):
         restarts += 1
         run.restart(metric, smoothing)
@@ -150,7 +150,9 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
             break
         a, multipliers = run.proximal.a, run.prices
         # The variables move with the smoothing or its root, so its last fall shows how far they have yet to go.
-        solved = run.gap <= 1 and check.outside == 0 and check.movement <= lowered / 2
+        # At the least smoothing, what still moves is only what the objective leaves free.
+        rested = rested + 1 if run.gap < 2 * LEAST_GAP and check.residual < RESTING_RESIDUAL else 0
+        solved = run.gap <= 1 and check.outside == 0 and (check.movement <= lowered / 2 or rested > 2)
         converged = solved and run.age >= run.lag and run.copies_agree()
         infeasible = bool(check.violation > RAY * run.objective_range)
         metric = metric.balanced(run.u)
