@@ -16,6 +16,7 @@ from cosim.opf.exact.sensitivity import Sensitivity
 MARGIN = 2e-8  # aim this far inside each limit
 _FLATTEST = 1e-6  # the least curvature, as a share of the objective's range
 _SIDES = np.exp(2j * np.pi * np.arange(16) / 16)  # a polygon around each inverter's circle
+_NEAR_A_CIRCLE = 0.02  # of its radius: a side this close is likely to bind
 _ROWS_AT_ONCE = 20
 _MOST_IDLE_ROWS = 100
 
@@ -62,7 +63,7 @@ class Subproblem:
         ).ravel()
         self.limit_count = len(slopes.point.excess)
         self.norms = self.rows.sizes()
-        self.working: Flags = np.append(prices.limits > 0, np.zeros(len(self.circle_room), bool))
+        self.working: Flags = np.append(prices.limits > 0, self.circle_room < _NEAR_A_CIRCLE)
 
     def _circle_rows(self, directions: np.ndarray) -> Reals:
         circles, count = self.slopes.model.problem.circles, directions.shape[1]
