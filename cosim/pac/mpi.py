@@ -173,7 +173,7 @@ def join() -> Team:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"--mpi needs mpi4py and an MPI library ({error}). Install them with: pip install 'pac-cosim[mpi]'"
+            f"--mpi needs mpi4py and an MPI library ({error}). In a clone of cosim, run: pip install '.[mpi]'"
         ) from None
     team = Team(MPI.COMM_WORLD.Dup())
     if MPI.COMM_WORLD.rank:

@@ -74,7 +74,7 @@ def require_dask() -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError('Workers need Dask. Install it with: pip install "pac-cosim[dask]"') from None
+        raise InputError('Workers need Dask. In a clone of cosim, run: pip install ".[dask]"') from None
     return distributed
 
 
