@@ -3,6 +3,7 @@
 import io
 import os
 import shutil
+import signal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -53,3 +54,9 @@ def cli(capsys):
         return SimpleNamespace(status=status, out=printed.out + out.getvalue(), err=printed.err)
 
     return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored, and the processes that tests start would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
