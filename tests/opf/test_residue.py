@@ -1,9 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from made_up import made_up_problem
 
 from cosim.network.laws import BANDS, Laws
+from cosim.network.powerflow import port_power
+from cosim.opf.bounds.propagation import from_limits_alone, propagate
 from cosim.opf.bounds.residue import Chord, Side, port_residues
 from cosim.opf.exact.intervals import around, modulus, parts
+from cosim.opf.exact.model import build_model
 
 COUNT = 400
 
@@ -48,3 +54,19 @@ def test_the_range_is_nearly_exact_for_constant_power():
 def test_an_impedance_leaves_no_residue():
     box, _ = residues(np.random.default_rng(2), [Laws.monomial(COUNT, 2)] * 2, 0.0)
     assert box.largest.max() < 1e-9
+
+
+@pytest.mark.parametrize("boxes_by", [propagate, from_limits_alone])
+def test_the_linearisation_and_its_residues_account_for_every_power_flow(boxes_by):
+    """Wide boxes are lopsided, so the middle of a current's box is not the current at the middle of the voltage's."""
+    model, rng = build_model(made_up_problem(1)), np.random.default_rng(0)
+    wide = boxes_by(model)
+    linear, count, decisions = wide.linear, len(model.ports), model.problem.decisions
+    for _ in range(20):
+        point = model.evaluate(rng.uniform(decisions.low, decisions.high))
+        u, x = linear.frame.conj() * point.phasors, around(point.x, 0)
+        exact = replace(wide.boxes, x=x, phasor=around(parts(u), 0), magnitude=around(np.abs(u), 0))
+        current = port_power(model.ports, model.nominal_kva(point.x), u[:count])[0] / u[:count]
+        residue = linear.residue_range(exact)
+        assert linear.factor_range(x, exact.phasor, residue).holds(around(parts(current), -1e-8))
+        assert linear.phasor_range(linear.swing(x), residue).holds(around(parts(u), -1e-8))

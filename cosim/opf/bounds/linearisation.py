@@ -76,10 +76,11 @@ class Linearisation:
     def _write_terms(self) -> None:
         model, count, (p, q) = self.model, len(self.model.ports), self.chords
         frame, link_frame = self.frame[:count], self.frame[count : model.term_count]
-        u, c, d = self.phasor[:count], self.factor[:count], self.direction[:count]
+        u, d = self.phasor[:count], self.direction[:count]
         kw, kvar = self.nominal_kva.real, self.nominal_kva.imag
         self.power_kva = kw * p.share + 1j * kvar * q.share
         self.power_slope = (kw * p.slope + 1j * kvar * q.slope) / model.ports.rated_pu  # by |u|
+        c = self.factor[:count] = self.power_kva / u  # not its box's middle: the residues' ranges are about this one
         direct, conjugate = (self.power_slope * d.conj() / 2 - c) / u, self.power_slope * d / (2 * u)
 
         gain, links = model.problem.port_gain.tocoo(), np.arange(count, model.term_count)
