@@ -6,11 +6,10 @@ is left is linear in variables that all have bounds.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
+from cosim.algebra.factors import factorise_pairs
 from cosim.arrays import Reals
 from cosim.convex.program import TETRAHEDRON, Program, Solution
 
@@ -26,7 +25,7 @@ class Elimination:
         self.states, self.bounded = np.flatnonzero(~bounded), np.flatnonzero(bounded)
         matrix = program.equalities.matrix.tocsc()
         self.coupling = matrix[:, self.bounded]
-        self.factors: Any = splu(matrix[:, self.states], relax=1, panel_size=1)
+        self.factors = factorise_pairs(matrix[:, self.states], threshold=0.5)
 
     def repair(self, z: Reals) -> Reals:
         z = np.clip(np.nan_to_num(z), self.program.low, self.program.high)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cosim.algebra.factors import Factors, factorise, factorise_pairs, sparing_order
 from cosim.arrays import Complexes, Indices, Reals, Sparse
 from cosim.network.grid import Grid
 from cosim.network.ports import GROUND, Ports, across
-from cosim.network.realform import blocks, factorise, join, split
+from cosim.network.realform import blocks, join, split
 
 _TOLERANCE_PU = 1e-11
 _ROUNDING_PU = 1e-7  # below this, a step that no longer shrinks is rounding noise
@@ -64,11 +65,18 @@ class Equations:
         numbers = np.arange(1.0, 4 * len(keys) + 1).reshape(-1, 2, 2)
         self._pattern = sparse.bsr_array((numbers, keys % size, starts), shape=(2 * size, 2 * size)).tocsc()
         self._order = self._pattern.data.astype(np.intp) - 1
+        self._node_order = sparing_order(keys // size, keys % size, size)
 
     def jacobian(self, direct: Complexes, conjugate: Complexes) -> Sparse:
         """In real form, when each port's or link's current moves by direct * du + conjugate * conj(du)."""
         data = blocks(self._passive + self._stamp @ direct, self._stamp @ conjugate).ravel()[self._order]
         return sparse.csc_array((data, self._pattern.indices, self._pattern.indptr), shape=self._pattern.shape)
+
+    def factorise(self, jacobian: Sparse) -> Factors:
+        try:
+            return factorise_pairs(jacobian, self._node_order)
+        except RuntimeError as error:
+            raise PowerFlowError("the power flow's Jacobian is singular") from error
 
     def mismatch(self, v_pu: Complexes, currents: Complexes) -> Complexes:
         passive = self.grid.nodal_admittance @ v_pu - self.grid.nodal_source_current
@@ -87,7 +95,7 @@ class Equations:
         """The solution nearest to `v_pu`. `factors`, from a nearby point, serve for as long as they converge fast."""
         previous = np.inf
         for _ in range(_MOST_STEPS):
-            factors = factors or factorise_jacobian(self.jacobian_at(ports, nominal_kva, link_gain, v_pu))
+            factors = factors or self.factorise(self.jacobian_at(ports, nominal_kva, link_gain, v_pu))
             u = self.sensed @ v_pu
             own = u[: self.port_count]
             power = port_power(ports, nominal_kva, own)[0]
@@ -103,13 +111,6 @@ class Equations:
                 factors = None
             previous = length
         raise PowerFlowError("the power flow did not converge")
-
-
-def factorise_jacobian(jacobian: Sparse) -> Any:
-    try:
-        return factorise(jacobian)
-    except RuntimeError as error:
-        raise PowerFlowError("the power flow's Jacobian is singular") from error
 
 
 def port_power(ports: Ports, nominal_kva: Complexes, u_pu: Complexes) -> tuple[Complexes, Complexes, Complexes]:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from cosim.algebra.factors import factorise, solve_by_groups
 from cosim.arrays import Flags, Indices, Sparse
 from cosim.network.grid import Grid
 from cosim.network.ports import GROUND, across
-from cosim.network.realform import solve_by_groups
 from cosim.network.topology import NO_PARENT, Tree, bus_edges
 
 
@@ -57,7 +57,7 @@ def reduce_grid(grid: Grid, keep_bus: Flags) -> Reduction:
     inside = across(np.where(inner, place[node], GROUND), nowhere, len(gone))
 
     inner_rows = (inside.T @ grid.admittance).tocsr()
-    following = solve_by_groups(inner_rows @ inside, -(inner_rows @ outside), group[element_count:])
+    following = solve_by_groups(factorise(inner_rows @ inside), -(inner_rows @ outside), group[element_count:])
     expansion = (outside + inside @ following).tocsr()
     reduced = Grid(
         grid.node_bus[kept],

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from cosim.algebra.factors import factorise
 from cosim.arrays import Complexes, Indices, Sparse
 from cosim.errors import InputError
 from cosim.network.feeder import Feeder
 from cosim.network.laws import Laws
 from cosim.network.ports import GROUND, Ports
 from cosim.network.powerflow import PowerFlowError, solve_power_flow
-from cosim.network.realform import factorise
 from cosim.opendss.engine import Engine
 from cosim.opendss.extract import extract_feeder
 from cosim.study import load_study, match_names

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 import cosim
+from cosim.algebra.factors import is_compiled
 from cosim.dispatch.bench import Case
 from cosim.dispatch.binding import Binding
 from cosim.opendss.engine import Engine
@@ -175,6 +176,7 @@ def provenance(study: Study, engine: Engine, options: Json, more_inputs: Iterabl
             "opendss": engine.dss.Basic.Version().partition("\n")[0].partition(" revision")[0],
             "numpy": np.__version__,
             "scipy": scipy.__version__,
+            "sparse_lu": "compiled kernel" if is_compiled() else "SuperLU",
         },
         "options": options,
         "study": study.model_dump(mode="json", exclude_defaults=True),

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from pac_programs import ladder
 
 from cosim.convex.certificate import lower_bound
@@ -105,8 +104,8 @@ def test_a_solve_that_is_cut_short_says_so_and_still_bounds(solver):
 
 
 def test_a_singular_system_ends_the_solve_as_unconverged(monkeypatch):
-    factorise = proximal.splu
-    monkeypatch.setattr(proximal, "splu", lambda matrix, **options: factorise(sp.csc_array(matrix.shape), **options))
+    factorise = proximal.factorise_ordered_sum
+    monkeypatch.setattr(proximal, "factorise_ordered_sum", lambda first, _, least: factorise(first, -first, least))
     solution = Pac()(ladder())
     assert not solution.converged and not solution.infeasible
     assert np.isfinite(solution.z).all() and np.isfinite(solution.set_duals).all()

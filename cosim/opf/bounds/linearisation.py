@@ -7,14 +7,12 @@ that the linear system does not know. A link is a port whose c is a decision.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Reals, Sparse
-from cosim.network.powerflow import PowerFlowError
-from cosim.network.realform import blocks, factorise, join, real_matrix, split, split_rows
+from cosim.network.realform import blocks, join, real_matrix, split, split_rows
 from cosim.opf.bounds.boxes import Boxes
 from cosim.opf.bounds.residue import Chord, Side, port_residues
 from cosim.opf.exact.intervals import Interval, around, bulge, pair, parts, stack, unit, whole
@@ -63,10 +61,7 @@ class Linearisation:
         self.chords = [Chord.through(law, middle, span) for law in (ports.p_law, ports.q_law)]
         self._spread: dict[bytes, Reals] = {}
         self._write_terms()
-        try:
-            self.factors: Any = factorise(self.jacobian)
-        except RuntimeError as error:
-            raise PowerFlowError("the linearised power flow is singular") from error
+        self.factors = model.equations.factorise(self.jacobian)
         frame = self.frame[: model.term_count]
         offset = parts(frame.conj() * (model.equations.sensed @ near_v_pu) - self.phasor[: len(frame)])
         currents = self.current.value + whole(np.einsum("kij,kj->ki", self.current.by_phasor, offset))

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from cosim.algebra.factors import factorise_pairs, solve_columns
 from cosim.arrays import Flags, Indices, Reals, Sparse, distinct
-from cosim.network.realform import factorise, solve_columns
 from cosim.network.topology import Tree
 
 _LARGEST_DENSE = 1_000_000  # states times inputs
@@ -44,7 +44,7 @@ def build_reach(jacobian: Sparse, outputs: Sparse, inputs: Sparse, state_bus: In
         # In a mesh so many states lie on boundaries that dividing pays only later.
         if 0 < boundary.mean() < min(0.1 * size / _LARGEST_DENSE, 0.6):
             return _by_areas(jacobian, outputs, inputs, state_bus, area, boundary)
-    return Reach(_exact(factors or factorise(jacobian), outputs.tocsr(), inputs.tocsr()))
+    return Reach(_exact(factors or factorise_pairs(jacobian), outputs.tocsr(), inputs.tocsr()))
 
 
 def _exact(factors: Any, outputs: Sparse, inputs: Sparse) -> Reals:

@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from cosim.algebra.factors import factorise_pairs, solve_by_groups, solve_columns
 from cosim.arrays import Complexes, Indices, Reals, Sparse
-from cosim.network.realform import factorise, solve_by_groups, solve_columns
 from cosim.opf.exact.reach import divide
 
 _LARGEST_DENSE = 1_000_000  # states times decisions
@@ -130,10 +130,10 @@ def _by_areas(jacobian: Sparse, drives: Sparse, state_bus: Indices) -> tuple[Spa
     jacobian, drives = jacobian.tocsr(), drives.tocsr()
     inner_rows, edge_rows = jacobian[inner], jacobian[edge]
     pushes = sparse.hstack([drives[inner], -inner_rows[:, edge]], format="csr")
-    following = solve_by_groups(inner_rows[:, inner], pushes, area[inner])
+    following = solve_by_groups(factorise_pairs(inner_rows[:, inner]), pushes, area[inner])
     felt = edge_rows[:, inner] @ following
     schur, driven = edge_rows[:, edge] + felt[:, decisions:], drives[edge] - felt[:, :decisions]
-    edges = solve_columns(factorise(schur), driven) if len(edge) else np.zeros((0, decisions))
+    edges = solve_columns(factorise_pairs(schur), driven) if len(edge) else np.zeros((0, decisions))
     own = sparse.eye_array(len(edge), decisions + len(edge), k=decisions, format="csr")
     by_cause = sparse.vstack([following, own], format="csr")[np.argsort(np.append(inner, edge))]
     return by_cause, edges

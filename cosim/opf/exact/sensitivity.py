@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Indices, Reals, Sparse
-from cosim.network.powerflow import factorise_jacobian, port_power
+from cosim.network.powerflow import port_power
 from cosim.network.realform import join, split, split_rows
 from cosim.opf.exact.intervals import unit
 from cosim.opf.exact.model import Model, Point
@@ -20,7 +20,7 @@ class Sensitivity:
         self.jacobian = model.equations.jacobian_at(
             ports, nominal, model.link_gain * point.x[model.link_decision], point.v_pu
         )
-        self.factors = factorise_jacobian(self.jacobian)
+        self.factors = model.equations.factorise(self.jacobian)
         self.u = np.where(np.abs(point.phasors[:count]) > 1e-9, point.phasors[:count], 1e-9)
         self.power = port_power(ports, nominal, self.u)
         self.directions = unit(point.phasors)
