@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu, splu
 
-from cosim.arrays import Indices, Reals, Sparse
+from cosim.arrays import Flags, Indices, Reals, Sparse
 
 try:
     _kernel: Any = import_module("cosim.algebra._pair_lu")
@@ -25,8 +25,8 @@ class Factors(Protocol):
 
 
 class _PairFactors:
-    def __init__(self, handle: object) -> None:
-        self.handle = handle
+    def __init__(self, handle: object, order: Indices) -> None:
+        self.handle, self.order = handle, order
 
     def solve(self, right: Reals, trans: str = "N") -> Reals:
         solved = np.array(right, float, order="C")
@@ -57,6 +57,14 @@ def factorise_pairs(matrix: Sparse, order: Indices | None = None, threshold: flo
     return _by_kernel([matrix], order, threshold) or factorise(matrix, threshold)
 
 
+def factorise_part(part: Sparse, whole: Factors, kept: Flags) -> Factors:
+    """As `factorise_pairs`, of the `kept` rows and columns of a matrix whose factors lend their order."""
+    if not isinstance(whole, _PairFactors) or (kept[0::2] != kept[1::2]).any():
+        return factorise_pairs(part)
+    pairs = kept[0::2]
+    return factorise_pairs(part, (np.cumsum(pairs) - 1)[whole.order[pairs[whole.order]]])
+
+
 def factorise_ordered_sum(first: Sparse, second: Sparse, threshold: float) -> Factors:
     """As `factorise_pairs`, of first + second, whose pairs stand in the order in which to eliminate them."""
     found = _kernel and _by_kernel([first, second], np.arange(first.shape[0] // 2), threshold)
@@ -70,7 +78,7 @@ def _by_kernel(terms: list[Sparse], order: Indices, threshold: float) -> Factors
         for term in (term.tocsc() for term in terms)
     ]
     handle = _kernel.factorise(arrays, np.ascontiguousarray(order, np.int32), threshold)
-    return None if handle is None else _PairFactors(handle)
+    return None if handle is None else _PairFactors(handle, order)
 
 
 def solve_columns(factors: Factors, right: Sparse) -> Any:

@@ -47,6 +47,7 @@ class Equations:
         self.port_count = len(ports)
         self.sensed = across(sensed[:, 0], sensed[:, 1], grid.node_count)  # ports, then links
         self.drawn = across(drawn[:, 0], drawn[:, 1], grid.node_count)
+        self._drawn_nodes = drawn
         self.spread = self.drawn.T.tocsr()
         self._lay_out(drawn, sensed)
 
@@ -77,6 +78,14 @@ class Equations:
             return factorise_pairs(jacobian, self._node_order)
         except RuntimeError as error:
             raise PowerFlowError("the power flow's Jacobian is singular") from error
+
+    def drives(self, terms: Indices, causes: Indices, currents: Complexes, cause_count: int) -> Sparse:
+        """jacobian @ dv = this @ the causes, when ports or links draw these currents for each unit of a cause."""
+        nodes = self._drawn_nodes[terms]
+        entry, end = np.nonzero(nodes != GROUND)
+        rows = (2 * nodes[entry, end, None] + np.arange(2)).ravel()
+        places, shape = (rows, causes[entry].repeat(2)), (2 * self.grid.node_count, cause_count)
+        return sparse.coo_array((split(currents[entry] * (2 * end - 1)), places), shape)
 
     def mismatch(self, v_pu: Complexes, currents: Complexes) -> Complexes:
         passive = self.grid.nodal_admittance @ v_pu - self.grid.nodal_source_current

@@ -12,6 +12,7 @@ from dss_python_backend import lib
 from dss_python_backend.events import EventCallbackManager
 
 _PROCESS_SETTINGS = threading.RLock()
+_FEW_ELEMENTS = 500  # clearing rebuilds every class of the engine, which weighs more than so small a circuit
 
 
 def new_context(scratch: Path) -> Any:
@@ -46,12 +47,13 @@ def _staying_put() -> Iterator[None]:
 
 
 def release(dss: Any) -> None:
-    """Frees the circuit now, and lets the garbage collector have the context.
+    """Frees a large circuit now, and lets the garbage collector have the context.
 
     The bindings' weak tables never drop a context, because their values refer to their keys.
     """
     util = dss._api_util
-    lib.ctx_DSS_ClearAll(util.ctx)
+    if lib.ctx_DSS_Get_NumCircuits(util.ctx) and lib.ctx_Circuit_Get_NumCktElements(util.ctx) > _FEW_ELEMENTS:
+        lib.ctx_DSS_ClearAll(util.ctx)
     util.unregister_callbacks()
     util.unregister_callbacks = lambda: None  # its finaliser would enter the context in the tables again
     for table in (type(dss)._ctx_to_dss, type(util)._ctx_to_util, EventCallbackManager._ctx_to_manager):

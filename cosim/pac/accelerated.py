@@ -13,7 +13,7 @@ import numpy as np
 
 from cosim.arrays import Reals
 from cosim.pac.atoms import Atoms
-from cosim.pac.barrier import Metric
+from cosim.pac.barrier import Metric, inward
 from cosim.pac.borders import Borders
 from cosim.pac.exchange import Exchange
 from cosim.pac.memory import Memory
@@ -58,6 +58,7 @@ class _Iteration:
         own = np.array([len(self.offset) - 2 * atoms.sets.cone_count, slopes.sum() / self.scale])
         self.pairs, self.objective_range = np.maximum(exchange.total(own), 1)
         self.rows = self.faces @ atoms.set_rows.matrix
+        self.inward = inward(len(self.offset), atoms.sets.cone_count)
         self.proximal = Proximal(atoms, self.rows, self.scale)
         self.borders = Borders(atoms.ends, exchange)
         self.rounds = min(atoms.diameter, 2)
@@ -71,7 +72,7 @@ class _Iteration:
         response = self.proximal.factorise(metric.matrix)
         self.borders.restart(response, math.inf if self.unreliable else self.news_rounds)
         self.root = math.sqrt(smoothing)
-        self.shift = metric.matrix @ (self.offset + MARGIN * self.least_smoothing * metric.inward)
+        self.shift = metric.matrix @ (self.offset + MARGIN * self.least_smoothing * self.inward)
         self.u = np.zeros(len(self.offset))
         self.sums = metric.sums(self.u)
         self.slacks = (self.proximal.pulled + self.shift) / self.root
@@ -116,11 +117,6 @@ class _Iteration:
         """The duality gap of the smoothed solution, over the accuracy that is asked for."""
         return float(self.pairs * self.smoothing * self.scale / self.atoms.objective_accuracy)
 
-    @property
-    def prices(self) -> Reals:
-        """The multipliers, in the objective's own unit."""
-        return np.asarray(self.metric.matrix.T @ self.multipliers * (self.root * self.scale))
-
     def _record(self) -> None:
         a, values = self.proximal.a, self.proximal.end_values
         outside = self.metric.outside(self.rows @ a + self.offset)
@@ -139,7 +135,7 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
     metric = Metric.cold(run.offset, atoms.sets.cone_count).scaled(math.sqrt(smoothing))
     if isinstance(memory, Memory):
         metric = memory.recall(labels, metric)
-    a, multipliers = np.zeros(len(atoms.linear)), np.zeros(len(run.offset))
+    a, priced_in, multipliers = np.zeros(len(atoms.linear)), metric, np.zeros(len(run.offset))
     most, kept = options.max_iterations or math.inf, Memory(labels, metric, smoothing)
     restarts, rested, lowered, converged, infeasible = 0, 0, 0.0, False, False
     while not (converged or infeasible or len(run.record) >= most or restarts == MOST_RESTARTS):
@@ -148,7 +144,7 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
         check = run.settle(a, most)
         if not (check.residual < BROKEN_RESIDUAL and math.isfinite(check.movement + check.violation)):
             break
-        a, multipliers = run.proximal.a, run.prices
+        a, priced_in, multipliers = run.proximal.a, metric, run.multipliers * run.root
         # The variables move with the smoothing or its root, so its last fall shows how far they have yet to go.
         # At the least smoothing, what still moves is only what the objective leaves free.
         rested = rested + 1 if run.gap < 2 * LEAST_GAP and check.residual < RESTING_RESIDUAL else 0
@@ -162,5 +158,5 @@ def iterate(atoms: Atoms, exchange: Exchange, options: PacOptions, memory: objec
         lowered = 1 - change if change * run.gap > LEAST_GAP else 1
         smoothing *= max(change, LEAST_GAP / run.gap)
     counts = exchange.final_counts() | {"restarts": restarts}
-    set_duals = -(run.faces.T @ multipliers)
+    set_duals = -run.scale * (run.faces.T @ (priced_in.matrix.T @ multipliers))
     return Ending(a, set_duals, converged, infeasible, run.record.history(), counts, kept if converged else None)

@@ -37,11 +37,6 @@ class Metric:
         starts = np.append(np.arange(count), count + 3 * np.arange(size - count + 1))
         return sp.csr_array((np.append(self.halves, self.cones), columns, starts), (size, size))
 
-    @property
-    def inward(self) -> Reals:
-        """A direction in which every slack grows."""
-        return np.append(np.ones(len(self.halves)), np.tile([1.0, 0.0, 0.0], len(self.cones)))
-
     def scaled(self, factor: float) -> "Metric":
         return Metric(self.halves * factor, self.cones * factor)
 
@@ -58,7 +53,8 @@ class Metric:
     def outside(self, slacks: Reals) -> Reals:
         """How far each of these slacks or multipliers is from its set."""
         cones = slacks[len(self.halves) :].reshape(-1, 3)
-        return np.minimum(np.append(slacks[: len(self.halves)], cones[:, 0] - np.hypot(cones[:, 1], cones[:, 2])), 0)
+        inside = np.concatenate([slacks[: len(self.halves)], cones[:, 0] - np.hypot(cones[:, 1], cones[:, 2])])
+        return np.minimum(inside, 0)
 
     def balanced(self, u: Reals) -> "Metric":
         """Toward the metric in which each multiplier and its slack are both 1, so that u = 0."""
@@ -70,6 +66,11 @@ class Metric:
             root = np.column_stack([high + low, points[:, 1:] / radius[:, None] * (high - low)[:, None]])
             cones = (root[:, :, None] * root[:, None, :] / 2 - (high * low)[:, None, None] * _MIRROR) @ cones
         return Metric(self.halves * _multiplier(u[:count]), cones)
+
+
+def inward(slack_count: int, cone_count: int) -> Reals:
+    """A direction in which every slack grows."""
+    return np.append(np.ones(slack_count - 3 * cone_count), np.tile([1.0, 0.0, 0.0], cone_count))
 
 
 def _multiplier(u: Reals) -> Reals:

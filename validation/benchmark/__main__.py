@@ -1,6 +1,7 @@
 """The benchmark's command: `python -m validation.benchmark --help`."""
 
 import argparse
+import math
 import os
 import sys
 import tempfile
@@ -13,17 +14,18 @@ from validation.benchmark.running import CONTENDERS, ROOT, Measurement, Runner
 PAGE = ROOT / "docs" / "speed.md"
 STUDIES = ("ieee123_losses", "ieee342_losses", "european_lv_curtailment", "ckt5_import", "ieee8500_losses")
 SIZES = (10_000, 30_000, 100_000)
+_QUICK_S = 3.0
 _GROWING = ("cosim", "ipopt", "opendss")
 
 
 def _peers(runner: Runner, options: argparse.Namespace) -> str:
     names = options.contenders or CONTENDERS
-    return tables.peers({study.stem: _race(runner, study, names) for study in _studies(options)})
+    return tables.peers({study.stem: _race(runner, study, names, options.rounds) for study in _studies(options)})
 
 
 def _growth(runner: Runner, options: argparse.Namespace) -> str:
     names, sizes = options.contenders or _GROWING, sorted(options.sizes or SIZES)
-    return tables.growth({size: _race(runner, runner.generated(size), names) for size in sizes})
+    return tables.growth({size: _race(runner, runner.generated(size), names, options.rounds) for size in sizes})
 
 
 def _start_up(runner: Runner, options: argparse.Namespace) -> str:
@@ -34,13 +36,17 @@ def _start_up(runner: Runner, options: argparse.Namespace) -> str:
 PARTS = {"peers": _peers, "growth": _growth, "start-up": _start_up}
 
 
-def _race(runner: Runner, study: Path, names: list[str]) -> dict[str, Measurement]:
-    results = {}
-    for name in names:
-        results[name] = found = runner.measure(name, study)
-        took = "" if found.seconds is None else f"{found.seconds:.3g} s"
-        print(f"{study.stem}, {name}: {took} {found.note}", file=sys.stderr, flush=True)
-    return results
+def _race(runner: Runner, study: Path, names: list[str], rounds: int) -> dict[str, Measurement]:
+    """The quick contenders take turns, so that a drift in the machine's speed meets them alike."""
+    turns: dict[str, list[Measurement]] = {name: [] for name in names}
+    for _ in range(rounds):
+        for name, earlier in turns.items():
+            if earlier and (earlier[0].seconds or math.inf) > _QUICK_S:
+                continue
+            earlier.append(found := runner.measure(name, study))
+            took = "" if found.seconds is None else f"{found.seconds:.3g} s"
+            print(f"{study.stem}, {name}: {took} {found.note}", file=sys.stderr, flush=True)
+    return {name: sorted(each, key=lambda it: it.seconds or math.inf)[len(each) // 2] for name, each in turns.items()}
 
 
 def _studies(options: argparse.Namespace) -> list[Path]:
@@ -60,6 +66,7 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--sizes", nargs="+", type=int, metavar="NODES", help="of the generated feeders")
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS)
     parser.add_argument("--limit", type=float, default=90, metavar="SECONDS", help="for one run (default: 90)")
+    parser.add_argument("--rounds", type=int, default=5, help="turns for each quick contender (default: 5)")
     parser.add_argument("--cpu-time", action="store_true", help="instead of wall time, for a busy machine")
     options = parser.parse_args(arguments)
     missing = [study for study in _studies(options) if not study.is_file()]
@@ -67,6 +74,8 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
         parser.error(f"there is no {missing[0]}. Set COSIM_STUDIES, name .toml files with --studies, or use --parts")
     if min(options.sizes or SIZES) < FEWEST_NODES:
         parser.error(f"--sizes: a feeder has at least {FEWEST_NODES} nodes")
+    if options.rounds < 1:
+        parser.error("--rounds: give 1 or more")
     return options
 
 

@@ -22,7 +22,7 @@ from cosim.workflows.opening import open_bench
 from validation.benchmark.contest import Answer, Contender, Declined, Job
 
 _MOST_RUNS = 7
-_ENOUGH_SECONDS = 5.0
+_ENOUGH_SECONDS = 2.0
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Reals, Sparse
-from cosim.network.realform import blocks, join, real_matrix, split, split_rows
+from cosim.network.realform import blocks, join, real_matrix, split
 from cosim.opf.bounds.boxes import Boxes
-from cosim.opf.bounds.residue import Chord, Side, port_residues
+from cosim.opf.bounds.residue import Chord, Residues, Side
 from cosim.opf.exact.intervals import Interval, around, bulge, pair, parts, stack, unit, whole
 from cosim.opf.exact.model import Model
 from cosim.opf.exact.reach import Reach, build_reach
@@ -78,7 +78,7 @@ class Linearisation:
         c = self.factor[:count] = self.power_kva / u  # not its box's middle: the residues' ranges are about this one
         direct, conjugate = (self.power_slope * d.conj() / 2 - c) / u, self.power_slope * d / (2 * u)
 
-        gain, links = model.problem.port_gain.tocoo(), np.arange(count, model.term_count)
+        gain, links = model.gain_entries, np.arange(count, model.term_count)
         by_x = (gain.data.real * p.share[gain.row] + 1j * gain.data.imag * q.share[gain.row]) / u[gain.row]
         places = np.append(gain.row, links), np.append(gain.col, model.link_decision)
         shape, none = (model.term_count, len(self.x)), np.zeros(len(links))
@@ -121,7 +121,9 @@ class Linearisation:
 
     @cached_property
     def v_by_x(self) -> Response:
-        drives = -split_rows(self.model.equations.spread @ self.current.by_x)
+        by_x = self.current.by_x
+        terms = np.arange(by_x.shape[0]).repeat(np.diff(by_x.indptr))
+        drives = self.model.equations.drives(terms, by_x.indices, by_x.data, len(self.x))
         return Response.solving(self.jacobian, self.factors, drives, self.model.grid.node_bus.repeat(2))
 
     @cached_property
@@ -155,23 +157,20 @@ class Linearisation:
 
     @cached_property
     def _factor_spread(self) -> Sparse:
-        spread = self.factor_form.by_x.copy()
-        spread.data = np.abs(spread.data.real) + 1j * np.abs(spread.data.imag)
-        return spread
+        return _parts_made_positive(self.factor_form.by_x)
 
     @cached_property
     def _gain_spread(self) -> Sparse:
-        kw, kvar = self.model.gain_parts
-        return abs(kw) + 1j * abs(kvar)
+        return _parts_made_positive(self.model.problem.port_gain)
 
     def residue_range(self, boxes: Boxes) -> Interval:
         return self.residue_ranges(boxes)[0]
 
     def residue_ranges(self, boxes: Boxes) -> tuple[Interval, Interval]:
-        """Of each term's residue, and of what is left of it without the ports' `residue.second_order` terms."""
+        """Of each term's residue, and of what is left of it without the ports' terms of second order."""
         count, terms = len(self.model.ports), self.model.term_count
         du, m = self._offsets(boxes)
-        ports = port_residues(self.phasor[:count], du.take(slice(count)), m, self.sides(boxes))
+        ports = self.residues.ranges(du.take(slice(count)), m, self.changes(boxes))
         if count == terms:
             return ports
         setting = boxes.x.shifted(-self.x).take(self.model.link_decision)
@@ -185,11 +184,11 @@ class Linearisation:
         products = du.take((slice(None), PHASOR_PART)).times(dc.take((slice(None), FACTOR_PART)))
         excess = bulge(boxes.phasor.take(slice(count)), self.direction[:count]) / self.model.ports.rated_pu
         laws = []
-        for side in self.sides(boxes):
+        for side, *moved in zip(self._sides, *self.changes(boxes), strict=True):
             chord, off = side.chord, side.chord.off_line(side.law, m)
             change = off.plus(m.shifted(-chord.middle).scaled(chord.slope))
             fixed = off.plus(Interval(0 * excess, excess).scaled(chord.slope)).scaled(side.nominal)
-            laws.append(fixed.plus(side.change.times(change)))
+            laws.append(fixed.plus(Interval(*moved).times(change)))
         return Remainder(stack([pair(*laws), around(np.zeros((len(du.low) - count, 2)), 0)]), products)
 
     def _offsets(self, boxes: Boxes) -> tuple[Interval, Interval]:
@@ -198,11 +197,22 @@ class Linearisation:
         du = boxes.phasor.take(slice(terms)).shifted(-parts(self.phasor[:terms]))
         return du, boxes.magnitude.take(slice(len(ports))).scaled(1 / ports.rated_pu)
 
-    def sides(self, boxes: Boxes) -> list[Side]:
-        ports, moved = self.model.ports, self.model.problem.port_gain @ (boxes.x.middle - self.x)
-        spread = self._gain_spread @ boxes.x.radius
-        kw, kvar = around(moved.real, spread.real), around(moved.imag, spread.imag)
-        return [
-            Side(1, ports.p_law, self.chords[0], self.nominal_kva.real, kw),
-            Side(1j, ports.q_law, self.chords[1], self.nominal_kva.imag, kvar),
-        ]
+    @cached_property
+    def _sides(self) -> list[Side]:
+        ports, (p, q) = self.model.ports, self.chords
+        return [Side(ports.p_law, p, self.nominal_kva.real), Side(ports.q_law, q, self.nominal_kva.imag)]
+
+    @cached_property
+    def residues(self) -> Residues:
+        return Residues(self.phasor[: len(self.model.ports)], self._sides)
+
+    def changes(self, boxes: Boxes) -> Interval:
+        """Of the ports' nominal kW, and below that of their kvar, by the setpoints."""
+        moved = self.model.problem.port_gain @ (boxes.x.middle - self.x)
+        return around(parts(moved).T, parts(self._gain_spread @ boxes.x.radius).T)
+
+
+def _parts_made_positive(matrix: Sparse) -> Sparse:
+    matrix = matrix.tocsr()
+    data = np.abs(matrix.data.real) + 1j * np.abs(matrix.data.imag)
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

@@ -10,14 +10,14 @@ N + dN leaves the residue n / (1 + e), with
 The first line is a quadratic, whose range is found exactly. For an impedance it all vanishes, as it should.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cosim.arrays import Complexes, Reals
 from cosim.network.laws import Laws
 from cosim.network.realform import blocks
-from cosim.opf.exact.intervals import Interval, around, pair, parts, whole
+from cosim.opf.exact.intervals import Interval, around, whole
 
 
 @dataclass(frozen=True)
@@ -41,67 +41,62 @@ class Chord:
     def off_line(self, law: Laws, m: Interval) -> Interval:
         return Interval(*law.enclose(m.low, m.high, self.slope)).shifted(self.slope * self.middle - self.share)
 
-    def off_parabola(self, law: Laws, m: Interval) -> Interval:
-        coefficients = law.coefficients.copy()
-        coefficients[:, :, 2] -= self.bend[:, None]
-        slope = self.slope - 2 * self.bend * self.middle
-        off = Interval(*replace(law, coefficients=coefficients).enclose(m.low, m.high, slope))
-        return off.shifted((self.slope - self.bend * self.middle) * self.middle - self.share)
-
 
 @dataclass(frozen=True)
 class Side:
     """The ports' kW, or their kvar."""
 
-    turn: complex  # 1 or 1j
     law: Laws
     chord: Chord
     nominal: Reals
-    change: Interval  # of the nominal power, by the setpoints
 
 
-def second_order(side: Side) -> tuple[Complexes, Complexes]:
-    """The first line of n: its coefficients of a^2, a b and b^2, and those of dN a and dN b."""
-    chord = side.chord
-    share, k, bend = chord.share, chord.slope * chord.middle, chord.bend * chord.middle**2
-    square = side.turn * side.nominal * np.array([share - k + bend, 1j * (2 * share - k), k / 2 - share])
-    return square, side.turn * np.array([k - share, -1j * share])
+class Residues:
+    """Of the ports, about their voltages u0. An array's first axis is the side, kW and then kvar."""
 
+    def __init__(self, u0: Complexes, sides: list[Side]) -> None:
+        self._to_ratio, self._middle = blocks(1 / u0), sides[0].chord.middle
+        share, slope, bend, self._nominal = np.swapaxes(
+            [[side.chord.share, side.chord.slope, side.chord.bend, side.nominal] for side in sides], 0, 1
+        )
+        # What each law leaves, less its parabola.
+        laws = Laws.concatenate([side.law for side in sides])
+        laws.coefficients[:, :, 2] -= bend.reshape(-1, 1)
+        self._laws, self._slope = laws, (slope - 2 * bend * self._middle).ravel()
+        self._level = (slope - bend * self._middle) * self._middle - share
 
-def port_residues(u0: Complexes, du: Interval, m: Interval, sides: list[Side]) -> tuple[Interval, Interval]:
-    """Their range, and that of their part beyond the second order. `m` is each port's voltage over its rated one."""
-    e = du.turned(blocks(1 / u0))
-    a, b = e.largest.T
-    ratio = m.scaled(1 / sides[0].chord.middle)
-    mu = ratio.shifted(-1)
-    h = Interval(1 / (ratio.high + 1 + a), 1 / np.maximum(ratio.low + 1 - a, 1e-9))
-    b_squared, mu_squared = Interval(0 * b, b**2), Interval(0 * b, mu.largest**2)
+        self._k, self._bend = k, bend = slope * self._middle, bend * self._middle**2
+        turn = np.array([[1], [1j]])
+        # The first line of n: its coefficients of a^2, a b and b^2, and each side's of dN a and dN b.
+        self.squares = (turn * self._nominal * [share - k + bend, 1j * (2 * share - k), k / 2 - share]).sum(axis=1)
+        self.by_change = np.stack([turn * (k - share), turn * -1j * share], axis=1)
+        self._square_parts = self.squares.view(float).reshape(3, -1, 2)
+        self._by_a, self._by_b = np.abs(k - share), np.abs(share)
 
-    square = np.zeros((3, len(u0)), complex)
-    cross, rest = np.zeros((len(u0), 2)), around(np.zeros((len(u0), 2)), 0)
-    for side in sides:
-        chord = side.chord
-        share, k, bend = chord.share, chord.slope * chord.middle, chord.bend * chord.middle**2
-        square += second_order(side)[0]
-        off = chord.off_parabola(side.law, m)
-        small = h.shifted(-0.5).times(b_squared).scaled(k - 2 * bend).plus(off).scaled(side.nominal)
-        small = small.plus(h.times(b_squared).scaled(k).plus(mu_squared.scaled(bend)).plus(off).times(side.change))
-        by_change = side.change.largest[:, None] * np.column_stack([np.abs(k - share) * a, np.abs(share) * b])
-        nothing = around(0 * a, 0)
-        rest = rest.plus(pair(small, nothing) if side.turn == 1 else pair(nothing, small))
-        cross += by_change if side.turn == 1 else by_change[:, ::-1]
-    n = (
-        _quadratic_range(parts(square[0]), parts(square[1]), parts(square[2]), a[:, None], b[:, None])
-        .plus(rest)
-        .plus(around(0 * cross, cross))
-    )
+    def ranges(self, du: Interval, m: Interval, change: Interval) -> tuple[Interval, Interval]:
+        """Their range, and that of their part beyond the second order.
 
-    # r = n - e r, where |r| is known roughly from |r| = |n| / |1 + e|.
-    size = np.abs(whole(n.largest))[:, None] / np.maximum(ratio.low, 1e-9)[:, None]
-    rough = np.hypot(a, b)[:, None] * size
-    largest = np.minimum(n.largest + rough, size)
-    divided = around(0 * rough, np.minimum(rough, a[:, None] * largest + b[:, None] * largest[:, ::-1]))
-    return n.plus(divided), rest.plus(divided)
+        `m` is each port's voltage over its rated one, and `change` is that of its nominal power, by the setpoints.
+        """
+        a, b = du.turned(self._to_ratio).largest.T
+        ratio, k, bend = Interval(m.low / self._middle, m.high / self._middle), self._k, self._bend
+        h = Interval(1 / (ratio.high + 1 + a), 1 / np.maximum(ratio.low + 1 - a, 1e-9))
+        b_squared, mu_squared = Interval(0 * b, b**2), Interval(0 * b, ratio.shifted(-1).largest ** 2)
+        low, high = self._laws.enclose(np.concatenate([m.low, m.low]), np.concatenate([m.high, m.high]), self._slope)
+        off = Interval(low.reshape(2, -1), high.reshape(2, -1)).shifted(self._level)
+        small = h.shifted(-0.5).times(b_squared).scaled(k - 2 * bend).plus(off).scaled(self._nominal)
+        small = small.plus(h.times(b_squared).scaled(k).plus(mu_squared.scaled(bend)).plus(off).times(change))
+        rest, moved = Interval(small.low.T, small.high.T), change.largest
+        cross = (moved * self._by_a * a + (moved * self._by_b * b)[::-1]).T
+        aa, ab, bb = self._square_parts
+        n = _quadratic_range(aa, ab, bb, a[:, None], b[:, None]).plus(rest).plus(Interval(-cross, cross))
+
+        # r = n - e r, where |r| is known roughly from |r| = |n| / |1 + e|.
+        size = np.abs(whole(n.largest))[:, None] / np.maximum(ratio.low, 1e-9)[:, None]
+        rough = np.hypot(a, b)[:, None] * size
+        largest = np.minimum(n.largest + rough, size)
+        divided = around(0 * rough, np.minimum(rough, a[:, None] * largest + b[:, None] * largest[:, ::-1]))
+        return n.plus(divided), rest.plus(divided)
 
 
 def _quadratic_range(aa: Reals, ab: Reals, bb: Reals, a: Reals, b: Reals) -> Interval:

@@ -80,6 +80,15 @@ class Model:
         return gain.real, gain.imag
 
     @cached_property
+    def gain_entries(self) -> Sparse:
+        return self.problem.port_gain.tocoo()
+
+    @cached_property
+    def driven_ports(self) -> Ports:
+        """The port of each of those entries."""
+        return self.ports.take(self.gain_entries.row)
+
+    @cached_property
     def levels(self) -> dict[int, list[float]]:
         return {decision: levels.tolist() for decision, levels in self.problem.decisions.levels.items()}
 
@@ -100,7 +109,10 @@ class Model:
         terminals, residual = self.grid.incidence @ v_pu, self.squares.at(v_pu)
         flow = self.dissipation @ terminals
         value = np.vdot(terminals, flow).real + np.vdot(residual, residual).real
-        return float(value), 2 * (self.grid.incidence.T @ flow + (self.squares.matrix.T @ residual.conj()).conj())
+        if "adjoints" not in self.shared:
+            self.shared["adjoints"] = self.grid.incidence.T, self.squares.matrix.conj().T
+        from_conductors, from_squares = self.shared["adjoints"]
+        return float(value), 2 * (from_conductors @ flow + from_squares @ residual)
 
     def magnitude_errors(self, phasors: Complexes) -> Reals:
         return np.abs(self.magnitudes.scale * phasors[self.magnitudes.index]) - self.problem.objective.magnitude_target

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from cosim.algebra.factors import factorise_pairs, solve_by_groups, solve_columns
+from cosim.algebra.factors import Factors, factorise_pairs, factorise_part, solve_by_groups, solve_columns
 from cosim.arrays import Complexes, Indices, Reals, Sparse
 from cosim.opf.exact.reach import divide
 
@@ -29,12 +29,12 @@ class Response:
     boundaries: Reals | None = None  # how those states move with the decisions
 
     @classmethod
-    def solving(cls, jacobian: Sparse, factors: Any, drives: Sparse, state_bus: Indices) -> Self:
+    def solving(cls, jacobian: Sparse, factors: Factors, drives: Sparse, state_bus: Indices) -> Self:
         """jacobian^-1 @ drives."""
         states, decisions = drives.shape
         if decisions < _FEWEST_DECISIONS or states * decisions <= _LARGEST_DENSE:
             return cls(solve_columns(factors, drives))
-        return cls(*_by_areas(jacobian, drives, state_bus))
+        return cls(*_by_areas(jacobian, factors, drives, state_bus))
 
     def __add__(self, other: Self) -> Self:
         return self._with(self.by_cause + other.by_cause)
@@ -65,11 +65,11 @@ class Response:
             return self._with(by_row[:, None] * self.by_cause)
         return self.through(sparse.diags_array(by_row, format="csr"))
 
-    def above(self, rows: Sparse) -> Self:
+    def above(self, rows: Reals) -> Self:
         """With more rows."""
         if self.boundaries is None:
-            return self._with(np.vstack([self.by_cause, rows.toarray()]))
-        more = rows.copy()
+            return self._with(np.vstack([self.by_cause, rows]))
+        more = sparse.csr_array(rows)
         more.resize(rows.shape[0], self.by_cause.shape[1])
         return self._with(sparse.vstack([self.by_cause, more], format="csr"))
 
@@ -124,13 +124,13 @@ class Response:
         return type(self)(by_cause, self.boundaries)
 
 
-def _by_areas(jacobian: Sparse, drives: Sparse, state_bus: Indices) -> tuple[Sparse, Reals]:
+def _by_areas(jacobian: Sparse, factors: Factors, drives: Sparse, state_bus: Indices) -> tuple[Sparse, Reals]:
     area, shared = divide(jacobian.tocoo(), drives.T.tocoo(), state_bus, _AREA_STATES)
     inner, edge, decisions = np.flatnonzero(~shared), np.flatnonzero(shared), drives.shape[1]
     jacobian, drives = jacobian.tocsr(), drives.tocsr()
     inner_rows, edge_rows = jacobian[inner], jacobian[edge]
     pushes = sparse.hstack([drives[inner], -inner_rows[:, edge]], format="csr")
-    following = solve_by_groups(factorise_pairs(inner_rows[:, inner]), pushes, area[inner])
+    following = solve_by_groups(factorise_part(inner_rows[:, inner], factors, ~shared), pushes, area[inner])
     felt = edge_rows[:, inner] @ following
     schur, driven = edge_rows[:, edge] + felt[:, decisions:], drives[edge] - felt[:, :decisions]
     edges = solve_columns(factorise_pairs(schur), driven) if len(edge) else np.zeros((0, decisions))

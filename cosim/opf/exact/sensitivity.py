@@ -3,11 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from cosim.arrays import Complexes, Indices, Reals, Sparse
 from cosim.network.powerflow import port_power
-from cosim.network.realform import join, split, split_rows
+from cosim.network.realform import join, split
 from cosim.opf.exact.intervals import unit
 from cosim.opf.exact.model import Model, Point
 from cosim.opf.exact.response import Response
@@ -28,8 +27,8 @@ class Sensitivity:
     @cached_property
     def driven(self) -> tuple[Indices, Indices, Complexes, Complexes]:
         """For each port and a setpoint that drives it: the slopes of its power and of m ds/dm, at a fixed voltage."""
-        ports, gain = self.model.ports, self.model.problem.port_gain.tocoo()
-        power, slope, _ = port_power(ports.take(gain.row), gain.data.astype(complex), self.u[gain.row])
+        gain = self.model.gain_entries
+        power, slope, _ = port_power(self.model.driven_ports, gain.data.astype(complex), self.u[gain.row])
         return gain.row, gain.col, power, slope
 
     @cached_property
@@ -38,11 +37,8 @@ class Sensitivity:
         model, (port, decision, power, _) = self.model, self.driven
         links = np.arange(len(self.u), model.term_count)
         currents = np.append((power / self.u[port]).conj(), model.link_gain * self.point.phasors[links])
-        places, shape = (
-            (np.append(port, links), np.append(decision, model.link_decision)),
-            (model.term_count, len(self.point.x)),
-        )
-        return split_rows(model.equations.spread @ sparse.csr_array((-currents, places), shape=shape))
+        terms, causes = np.append(port, links), np.append(decision, model.link_decision)
+        return model.equations.drives(terms, causes, currents, len(self.point.x))
 
     @cached_property
     def state_response(self) -> Response:
@@ -126,10 +122,12 @@ class Sensitivity:
         np.add.at(half, decision, (along[port].scaled(by_along) + across[port].scaled(by_across)).dense())
 
         states, moved = self.state_response, self.phasor_response
-        links = (model.link_gain * adjoint[count:].conj())[:, None] * moved[count : model.term_count].dense()
-        np.add.at(half, model.link_decision, links.real)
+        if len(model.link_gain):
+            links = (model.link_gain * adjoint[count:].conj())[:, None] * moved[count : model.term_count].dense()
+            np.add.at(half, model.link_decision, links.real)
         terms = limits.products
-        weighted = moved[terms.first].dense() * (terms.gain * multipliers[terms.row])[:, None]
-        half += (weighted.T @ moved[terms.second].dense().conj()).real
+        if len(terms.row):
+            weighted = moved[terms.first].dense() * (terms.gain * multipliers[terms.row])[:, None]
+            half += (weighted.T @ moved[terms.second].dense().conj()).real
         half += objective_weight * states.inner(states.through(model.nodal_curvature))
         return np.asarray(half + half.T, float)

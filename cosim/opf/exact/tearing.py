@@ -102,7 +102,8 @@ def _tear(model: Model, bus_atom: Indices) -> TornGrid:
         + _entries(np.ones(len(stiff)), stiff, stiff - size, (total, len(stiff))) @ slack
         + _entries(np.repeat([1.0, -1.0], len(crossed)), *joints, (total, total))
     )
-    lift = sparse.vstack([sparse.eye_array(size), sparse.diags_array(strength) @ across, collect[inner:] @ incidence])
+    stiff_currents = across.multiply(strength[:, None]).tocsr()
+    lift = sparse.vstack([sparse.eye_array(size, format="csr"), stiff_currents, collect[inner:] @ incidence])
 
     roots, root_conductor, convex = _square_roots(model.dissipation[live][:, live], element, 1e-7 * model.power_kva)
     own = model.squares.matrix.tocsr()

@@ -14,11 +14,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
+from cosim.algebra.factors import solve_columns
 from cosim.arrays import Reals
 from cosim.network.realform import split
 from cosim.opf.bounds.boxes import Boxes, EmptyBoxError, checked, within_limits
 from cosim.opf.bounds.propagation import Enclosure
-from cosim.opf.bounds.residue import second_order
 from cosim.opf.exact.intervals import Interval, around, bulge, parts, whole
 from cosim.opf.exact.model import Model
 from cosim.opf.refining.subproblem import Prices
@@ -46,7 +46,7 @@ class Lagrangian:
         self.model, self.boxes, self.residue = linear.model, enclosure.boxes, enclosure.residue
         self.free = np.flatnonzero(enclosure.boxes.x.radius)
         by_x = linear.v_by_x.dense()[:, self.free]
-        by_residue = -linear.factors.solve(linear.injection.toarray())
+        by_residue = -solve_columns(linear.factors, linear.injection)
         self.phasor_by_x = linear.gauge_matrix @ by_x
         self.constant, v_slope, x_slope = self._first_order(prices)
         self.slope, self.price = x_slope[self.free] + v_slope @ by_x, v_slope @ by_residue
@@ -57,8 +57,7 @@ class Lagrangian:
     def _priced_second_order(self) -> tuple[Reals, Reals]:
         """By port: the price of its residue times the coefficients of a^2, a b, b^2; and of (kW, kvar) times (a, b)."""
         price = whole(self.price)[: len(self.model.ports)].conj()
-        squares, changes = zip(*map(second_order, self.linear.sides(self.boxes)), strict=True)
-        return (price * sum(squares)).real, (price * np.array(changes)).real
+        return (price * self.linear.residues.squares).real, (price * self.linear.residues.by_change).real
 
     def _second_order_in_x(self) -> Reals:
         ports = len(self.model.ports)
@@ -66,7 +65,7 @@ class Lagrangian:
         aa, ab, bb = self.by_squares[:, :, None]
         half = a.T @ (aa * a + ab * b) + b.T @ (bb * b)
         for gain, (by_a, by_b) in zip(self.model.gain_parts, self.by_changes[..., None], strict=True):
-            half += gain[:, self.free].T @ (by_a * a + by_b * b)
+            half += (gain.T @ (by_a * a + by_b * b))[self.free]
         return np.asarray(half + half.T, float) / 2
 
     def _second_order_error(self, boxes: Boxes, swing: Interval, played: Interval) -> Reals:
@@ -77,15 +76,17 @@ class Lagrangian:
         a_x, b_x = swing.take(ports).largest.T / u0[:, 0]
         a_r, b_r = played.take(ports).shifted(-u0).largest.T / u0[:, 0]
         aa, ab, bb = np.abs(self.by_squares)
-        changes = np.array([side.change.largest for side in self.linear.sides(boxes)])
+        changes = self.linear.changes(boxes).largest
         by_a, by_b = (np.abs(self.by_changes) * changes[:, None]).sum(axis=0)
         return np.asarray(a_r * (aa * (a + a_x) + ab * b + by_a) + b_r * (bb * (b + b_x) + ab * a_x + by_b), float)
 
     def _square(self, moves: Reals) -> Reals:
         """The objective's quadratic terms, over some ways for the voltages to move."""
-        reading = self.model.magnitudes
-        along = np.abs(reading.scale[:, None]) * (self.linear.gauge_matrix[2 * reading.index] @ moves)
-        return np.asarray(moves.T @ (self.model.nodal_curvature @ moves) + along.T @ along, float)
+        reading, square = self.model.magnitudes, moves.T @ (self.model.nodal_curvature @ moves)
+        if len(reading.index):
+            along = np.abs(reading.scale[:, None]) * (self.linear.gauge_matrix[2 * reading.index] @ moves)
+            square += along.T @ along
+        return np.asarray(square, float)
 
     def _first_order(self, prices: Prices) -> tuple[float, Reals, Reals]:
         """The value, and the slopes by the voltages and the setpoints. A magnitude counts as its real part."""

@@ -47,12 +47,14 @@ def unpriced(model: Model, point: Point) -> Refined:
 def admissible(model: Model, x: Reals, box: Interval) -> Reals:
     """x within its box, and drawn inside each circle toward the box's point nearest to zero."""
     circles, x, anchor = model.problem.circles, np.clip(x, *box), np.clip(0.0, *box)
-    for k in np.flatnonzero(np.hypot(x[circles.p], x[circles.q]) > circles.radius):
-        both = [circles.p[k], circles.q[k]]
-        start, way = anchor[both], x[both] - anchor[both]
-        if length := way @ way:
-            spare = max((start @ way) ** 2 + length * (circles.radius[k] ** 2 - start @ start), 0)
-            x[both] = start + way * np.clip((np.sqrt(spare) - start @ way) / length, 0, 1)
+    outside = np.flatnonzero(np.hypot(x[circles.p], x[circles.q]) > circles.radius)
+    p, q, radius = circles.p[outside], circles.q[outside], circles.radius[outside]
+    start = anchor[p] + 1j * anchor[q]
+    way = x[p] + 1j * x[q] - start
+    length, along = np.maximum(np.abs(way) ** 2, 1e-300), (start.conj() * way).real
+    spare = np.maximum(along**2 + length * (radius**2 - np.abs(start) ** 2), 0)
+    inside = start + way * np.clip(np.sqrt(spare) - along, 0, length) / length
+    x[p], x[q] = inside.real, inside.imag
     return x
 
 

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import daqp
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from cosim.arrays import Flags, Reals
@@ -57,7 +56,7 @@ class Subproblem:
         self.hessian, self.gradient = _convex(hessian / self.size), gradient / self.size
 
         sides = np.column_stack([self.outward, np.broadcast_to(_SIDES, (len(apparent), len(_SIDES)))])
-        self.rows = slopes.excess_response.above(sparse.csr_array(self._circle_rows(sides))).in_units(span)
+        self.rows = slopes.excess_response.above(self._circle_rows(sides)).in_units(span)
         self.circle_room = (
             1 - (sides.conj() * apparent[:, None]).real / np.maximum(circles.radius, 1e-9)[:, None]
         ).ravel()
@@ -115,23 +114,23 @@ class Subproblem:
         step, norms = low.copy(), np.maximum(self.norms, 1e-6)
         fixed = np.where(free, 0, low)
         hessian, gradient = np.ascontiguousarray(hessian[free][:, free]), (gradient + hessian @ fixed)[free]
+        # Setpoints that rest at an end mostly stay there, so the solver starts with those ends active.
+        on_ends, on_rows = (1.0 * (high == 0) - (low == 0))[free], np.zeros(len(room))
         while True:
             working, duals = np.flatnonzero(self.working), np.zeros(len(room))
             if free.any():
                 chosen = rows[working].dense()
-                ends = np.append(high[free], (room[working] - chosen @ fixed) / norms[working])
-                step[free], _, flag, details = daqp.solve(
+                program = (
                     hessian,
                     gradient,
                     np.ascontiguousarray(chosen[:, free] / norms[working, None]),
-                    ends,
+                    np.append(high[free], (room[working] - chosen @ fixed) / norms[working]),
                     np.append(low[free], np.full(len(working), -1e30)),
-                    primal_tol=1e-9,
-                    iter_limit=50 * len(ends),
                 )
-                if flag < 0:
+                if (found := _solve_qp(program, np.append(on_ends, on_rows[working]))) is None:
                     return None
-                duals[working] = np.maximum(details["lam"][free.sum() :], 0) / norms[working]
+                step[free], (on_ends, on_rows[working]) = found[0], np.split(found[1], [len(on_ends)])
+                duals[working] = np.maximum(on_rows[working], 0) / norms[working]
             broken = (rows @ step - room) / norms
             if (broken[working] > 1e-5).any():
                 return None
@@ -144,6 +143,16 @@ class Subproblem:
             # Neighbouring customers give nearly the same row, so take them from all over the ranking.
             ranking = entering[np.argsort(-broken[entering])]
             self.working[ranking[:: max(len(ranking) // max(_ROWS_AT_ONCE, len(step) // 2), 1)]] = True
+
+
+def _solve_qp(program: tuple[Reals, ...], guessed_duals: Reals) -> tuple[Reals, Reals] | None:
+    """The solution and its duals. A guess can mislead the solver, so only a failure without one counts."""
+    for guess in (guessed_duals, None) if guessed_duals.any() else (None,):
+        limits = {"primal_tol": 1e-9, "iter_limit": 50 * len(guessed_duals)}
+        solution, _, flag, details = daqp.solve(*program, dual_start=guess, **limits)
+        if flag >= 0:
+            return solution, details["lam"]
+    return None
 
 
 def _convex(hessian: Reals) -> Reals:
