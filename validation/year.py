@@ -101,11 +101,15 @@ def main() -> None:
     clock = time.process_time if options.cpu_time else time.perf_counter
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        cold_s = apart(cold_run, year_of(options.study, folder, 24), folder / "cold", clock)
         command_s = cold_command(options.study, folder / "cold", options.cpu_time)
         study, periods = year_of(options.study, folder, options.hours), (options.hours // 10, options.hours)
-        runs = {hours: apart(time_series, study, hours, folder / "out", clock) for hours in periods}
-    text = f"{figures(runs, cold_s, command_s)}\n\n{conditions(options.cpu_time)}"
+        (day := folder / "day").mkdir()
+        cold = cold_run, year_of(options.study, day, 24), folder / "cold", clock
+        runs, cold_times = {}, [apart(*cold)]
+        for hours in periods:  # cold runs come before, between and after, since the machine's speed drifts
+            runs[hours] = apart(time_series, study, hours, folder / "out", clock)
+            cold_times.append(apart(*cold))
+    text = f"{figures(runs, statistics.mean(cold_times), command_s)}\n\n{conditions(options.cpu_time)}"
     print(text)
     if options.study == usual and options.hours == HOURS_IN_YEAR:
         rewrite(PAGE, "year", text)

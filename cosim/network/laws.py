@@ -54,9 +54,17 @@ class Laws:
     def band(self, m: Reals) -> Indices:
         return np.asarray((m > self._edge_rows).sum(axis=0), np.intp)
 
+    def _coefficients_at(self, m: Reals) -> Reals:
+        return self.coefficients.reshape(-1, 4).take(np.arange(0, BANDS * len(m), BANDS) + self.band(m), axis=0).T
+
+    def share(self, m: Reals) -> Reals:
+        (c0, c1, c2, c3), m = self._coefficients_at(m), np.maximum(m, 1e-9)
+        share = c0 + m * (c1 + m * c2)
+        return np.asarray(share + c3 * m**self.exponent if self._has_power else share, float)
+
     def evaluate(self, m: Reals) -> tuple[Reals, Reals, Reals]:
         """The share, and its first and second derivatives."""
-        c0, c1, c2, c3 = self.coefficients.reshape(-1, 4).take(BANDS * np.arange(len(m)) + self.band(m), axis=0).T
+        c0, c1, c2, c3 = self._coefficients_at(m)
         m = np.maximum(m, 1e-9)
         share, slope, bend = c0 + m * (c1 + m * c2), c1 + 2 * c2 * m, 2 * c2
         if not self._has_power:

@@ -107,7 +107,7 @@ class Equations:
             factors = factors or self.factorise(self.jacobian_at(ports, nominal_kva, link_gain, v_pu))
             u = self.sensed @ v_pu
             own = u[: self.port_count]
-            power = port_power(ports, nominal_kva, own)[0]
+            power = drawn_power(ports, nominal_kva, own)
             currents = np.append(power.conj() * own / np.maximum(np.abs(own) ** 2, 1e-18), link_gain * u[len(own) :])
             step = join(factors.solve(split(self.mismatch(v_pu, currents))))
             length = np.abs(self.sensed @ step).max(initial=0)
@@ -120,6 +120,11 @@ class Equations:
                 factors = None
             previous = length
         raise PowerFlowError("the power flow did not converge")
+
+
+def drawn_power(ports: Ports, nominal_kva: Complexes, u_pu: Complexes) -> Complexes:
+    m = np.abs(u_pu) / ports.rated_pu
+    return np.asarray(nominal_kva.real * ports.p_law.share(m) + 1j * (nominal_kva.imag * ports.q_law.share(m)), complex)
 
 
 def port_power(ports: Ports, nominal_kva: Complexes, u_pu: Complexes) -> tuple[Complexes, Complexes, Complexes]:

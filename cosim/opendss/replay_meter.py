@@ -12,7 +12,7 @@ from cosim.arrays import Complexes, Reals
 from cosim.network.equipment import Load, Regulator
 from cosim.network.feeder import Elements, Feeder, State
 from cosim.network.ports import across
-from cosim.network.powerflow import port_power
+from cosim.network.powerflow import drawn_power
 from cosim.opendss.device_laws import FIXED_Q, FIXED_X
 from cosim.opendss.engine import Engine
 from cosim.opendss.extract import extract_feeder
@@ -121,7 +121,7 @@ class Observed:
         u_pu = across(ports.plus, ports.minus, feeder.grid.node_count) @ feeder.v_pu
         injected: dict[str, complex] = defaultdict(complex)
         demand: dict[str, complex] = defaultdict(complex)
-        drawn = port_power(ports, ports.nominal_kva, u_pu)[0]
+        drawn = drawn_power(ports, ports.nominal_kva, u_pu)
         for owner, power, nominal in zip(ports.owner, drawn.tolist(), ports.nominal_kva.tolist(), strict=True):
             injected[owner] -= power
             demand[owner] += nominal

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.arrays import Complexes, Flags
 from cosim.network.grid import Grid
 from cosim.network.ports import Ports
-from cosim.network.powerflow import port_power
+from cosim.network.powerflow import drawn_power
 from cosim.opendss import device_laws
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.devices import Devices, Loads, Machines
@@ -46,7 +46,7 @@ def unbalanced_nodes(grid: Grid, ports: Ports, v_pu: Complexes) -> Flags:
     """Where the model's currents do not add up at OpenDSS's voltages, by more than rounding explains."""
     padded, count = np.append(v_pu, 0), grid.node_count
     u_pu = padded[ports.plus] - padded[ports.minus]
-    drawn = port_power(ports, ports.nominal_kva, u_pu)[0].conj() * u_pu / np.maximum(np.abs(u_pu) ** 2, 1e-30)
+    drawn = drawn_power(ports, ports.nominal_kva, u_pu).conj() * u_pu / np.maximum(np.abs(u_pu) ** 2, 1e-30)
     leaving, through = np.zeros(count + 1, complex), np.ones(count + 1)
     for ends, sign in ((ports.plus, 1), (ports.minus, -1)):
         np.add.at(leaving, ends, sign * drawn)

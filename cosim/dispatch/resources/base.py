@@ -13,7 +13,7 @@ from cosim.dispatch.setpoints import Excess, Setpoint
 from cosim.errors import InputError
 from cosim.network.feeder import Feeder
 from cosim.network.ports import across
-from cosim.network.powerflow import port_power
+from cosim.network.powerflow import drawn_power
 from cosim.opendss.engine import Engine
 from cosim.opendss.replay_edits import Edit
 from cosim.opendss.replay_meter import Observed
@@ -46,7 +46,7 @@ class Site:
         """What each of the feeder's ports draws in the base case."""
         ports = self.feeder.ports
         u_pu = across(ports.plus, ports.minus, self.feeder.grid.node_count) @ self.feeder.v_pu
-        return port_power(ports, ports.nominal_kva, u_pu)[0]
+        return drawn_power(ports, ports.nominal_kva, u_pu)
 
     def labels(self, ends: Iterable[tuple[int, int]]) -> tuple[str, ...]:
         return tuple(self.feeder.phase_label(int(plus), int(minus)) for plus, minus in ends)

@@ -146,7 +146,8 @@ class Injector(Resource):
         by_phases = {row.phases: row for row in rows}
         powers = {}
         for phases in [""] if "" in by_phases else self.wiring.labels:
-            row, base = by_phases.get(phases, Setpoint(self.name)), _rounded(self.base_kva * self._share(phases))
+            row = by_phases.get(phases) or Setpoint(self.name)
+            base = self.base_kva and _rounded(self.base_kva * self._share(phases))
             powers[phases] = complex(or_else(row.p_kw, base.real), or_else(row.q_kvar, base.imag))
         return powers
 

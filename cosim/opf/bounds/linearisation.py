@@ -11,13 +11,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from cosim.algebra.factors import solve_columns
 from cosim.arrays import Complexes, Reals, Sparse
 from cosim.network.realform import blocks, join, real_matrix, split
 from cosim.opf.bounds.boxes import Boxes
 from cosim.opf.bounds.residue import Chord, Residues, Side
 from cosim.opf.exact.intervals import Interval, around, bulge, pair, parts, stack, unit, whole
 from cosim.opf.exact.model import Model
-from cosim.opf.exact.reach import Reach, build_reach
+from cosim.opf.exact.reach import Reach, build_reach, is_small
 from cosim.opf.exact.response import Response
 
 # The four real products of du dc, by the part of du and of dc in each, and how they add up to w.
@@ -131,7 +132,14 @@ class Linearisation:
         return self.v_by_x.through(self.gauge_matrix)
 
     @cached_property
+    def v_by_residue(self) -> Reals:
+        """Dense, so for small networks only."""
+        return np.asarray(solve_columns(self.factors, -self.injection), float)
+
+    @cached_property
     def reach(self) -> Reach:
+        if is_small(*self.injection.shape):
+            return Reach(np.abs(self.gauge_matrix @ self.v_by_residue))
         buses = self.model.grid.node_bus.repeat(2)
         return build_reach(self.jacobian, self.gauge_matrix, self.injection.T, buses, self.factors)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cosim.arrays import Flags, Reals
-from cosim.network.powerflow import PowerFlowError, port_power
+from cosim.network.powerflow import PowerFlowError, drawn_power
 from cosim.network.realform import blocks
 from cosim.opf.bounds.boxes import Boxes, checked, within_limits, within_ratings
 from cosim.opf.bounds.linearisation import Linearisation, Remainder
@@ -166,7 +166,7 @@ def _from_within(linear: Linearisation, guess: Boxes) -> Enclosure | None:
 
 def _point_boxes(model: Model, x: Interval, point: Point) -> Boxes:
     size, count = np.abs(point.phasors), len(model.ports)
-    power = port_power(model.ports, model.nominal_kva(point.x), point.phasors[:count])[0]
+    power = drawn_power(model.ports, model.nominal_kva(point.x), point.phasors[:count])
     if (size[:count] < 1e-6).any():
         raise NoBoxesError("a load or resource has no voltage across it")
     factor = np.append(power / size[:count], point.x[model.link_decision]).astype(complex)

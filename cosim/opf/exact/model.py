@@ -10,7 +10,7 @@ from scipy import sparse
 from cosim.arrays import Complexes, Flags, Indices, Reals, Sparse
 from cosim.network.grid import Grid
 from cosim.network.ports import GROUND, Ports
-from cosim.network.powerflow import Equations, Links, port_power
+from cosim.network.powerflow import Equations, Links, drawn_power
 from cosim.network.realform import real_matrix
 from cosim.network.reduction import essential_buses, reduce_grid
 from cosim.network.topology import Tree
@@ -126,7 +126,7 @@ class Model:
         value = objective.constant + objective.linear @ x + self.quadratic(v_pu)[0]
         value += np.sum(self.magnitude_errors(phasors) ** 2)
         if objective.port_weight:
-            value += objective.port_weight * port_power(self.ports, nominal, phasors[: len(nominal)])[0].real.sum()
+            value += objective.port_weight * drawn_power(self.ports, nominal, phasors[: len(nominal)]).real.sum()
         return Point(x, v_pu, phasors, float(value), self.inequalities.excess(phasors))
 
 

@@ -35,6 +35,11 @@ class Reach:
         return np.asarray(_ROUNDING * total, float)
 
 
+def is_small(state_count: int, input_count: int) -> bool:
+    """Whether every state's response to every input is cheap to hold."""
+    return state_count * input_count <= _LARGEST_DENSE / 4
+
+
 def build_reach(jacobian: Sparse, outputs: Sparse, inputs: Sparse, state_bus: Indices, factors: Any = None) -> Reach:
     """Both `outputs` and `inputs` have a row for each, and a column for each state."""
     size = len(state_bus) * inputs.shape[0]

@@ -12,9 +12,8 @@ has its dx in an ellipsoid, which gives smaller boxes, and so on until nothing c
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
-from cosim.algebra.factors import solve_columns
 from cosim.arrays import Reals
 from cosim.network.realform import split
 from cosim.opf.bounds.boxes import Boxes, EmptyBoxError, checked, within_limits
@@ -46,11 +45,12 @@ class Lagrangian:
         self.model, self.boxes, self.residue = linear.model, enclosure.boxes, enclosure.residue
         self.free = np.flatnonzero(enclosure.boxes.x.radius)
         by_x = linear.v_by_x.dense()[:, self.free]
-        by_residue = -solve_columns(linear.factors, linear.injection)
+        by_residue = linear.v_by_residue
         self.phasor_by_x = linear.gauge_matrix @ by_x
         self.constant, v_slope, x_slope = self._first_order(prices)
         self.slope, self.price = x_slope[self.free] + v_slope @ by_x, v_slope @ by_residue
-        self.curvature, self.residue_curvature = self._square(by_x), np.abs(self._square(by_residue))
+        self.curvature = by_x.T @ self._bent(by_x)
+        self.residue_curvature = np.abs(linear.injection.T @ linear.factors.solve(self._bent(by_residue), "T"))
         self.by_squares, self.by_changes = self._priced_second_order()
         self.exact_curvature = np.diag(self._add_circles(prices.circles)) + self._second_order_in_x()
 
@@ -80,13 +80,13 @@ class Lagrangian:
         by_a, by_b = (np.abs(self.by_changes) * changes[:, None]).sum(axis=0)
         return np.asarray(a_r * (aa * (a + a_x) + ab * b + by_a) + b_r * (bb * (b + b_x) + ab * a_x + by_b), float)
 
-    def _square(self, moves: Reals) -> Reals:
-        """The objective's quadratic terms, over some ways for the voltages to move."""
-        reading, square = self.model.magnitudes, moves.T @ (self.model.nodal_curvature @ moves)
+    def _bent(self, moves: Reals) -> Reals:
+        """For some ways for the voltages to move: moves.T @ this is the objective's quadratic terms over them."""
+        reading, bent = self.model.magnitudes, self.model.nodal_curvature @ moves
         if len(reading.index):
-            along = np.abs(reading.scale[:, None]) * (self.linear.gauge_matrix[2 * reading.index] @ moves)
-            square += along.T @ along
-        return np.asarray(square, float)
+            along = self.linear.gauge_matrix[2 * reading.index]
+            bent += along.T @ (np.abs(reading.scale[:, None]) ** 2 * (along @ moves))
+        return np.asarray(bent, float)
 
     def _first_order(self, prices: Prices) -> tuple[float, Reals, Reals]:
         """The value, and the slopes by the voltages and the setpoints. A magnitude counts as its real part."""
@@ -174,10 +174,10 @@ class Lagrangian:
         spent = max(spent, _FLATTEST * np.abs(curvature.diagonal()) @ radius**2, 1e-12)
         bend = np.where(resting, 1, 1e-3) * np.abs(self.slope) / (2 * radius) + spent / max(len(radius), 1) / radius**2
         try:
-            root = cholesky(curvature + np.diag(bend), lower=True)
+            root = np.linalg.cholesky(curvature + np.diag(bend))
         except np.linalg.LinAlgError:
             bend += -1.5 * np.linalg.eigvalsh((curvature + np.diag(bend)) * np.outer(radius, radius))[0] / radius**2
-            root = cholesky(curvature + np.diag(bend), lower=True)
+            root = np.linalg.cholesky(curvature + np.diag(bend))
         slope = self.slope - bend * (box.low + box.high)
         centre = -cho_solve((root, True), slope / 2)
         terms = np.append(bend * box.low * box.high, slope * centre / 2)
@@ -189,13 +189,17 @@ class Lagrangian:
         least, centre, root = self._ellipsoid(box, share, _LEANING * room)
         if least > room:
             raise EmptyBoxError
-        axes = np.sqrt(room - least) * solve_triangular(root, np.eye(len(centre)), lower=True).T
-        box = checked(box.meet(around(centre, np.linalg.norm(axes, axis=1))))
+        axes = np.sqrt(room - least) * solve_triangular(root, np.eye(len(centre)), lower=True, check_finite=False).T
+        box = checked(box.meet(around(centre, _lengths(axes))))
         low, high = boxes.x.low.copy(), boxes.x.high.copy()
         low[self.free], high[self.free] = box.shifted(linear.x[self.free])
         rows = self.phasor_by_x
-        swing = around(rows @ centre, np.linalg.norm(rows @ axes, axis=1))
+        swing = around(rows @ centre, _lengths(rows @ axes))
         swing = checked(swing.meet(around(rows @ box.middle, np.abs(rows) @ box.radius)))
         swing = Interval(*(ends.reshape(-1, 2) for ends in swing))
         phasor = checked(boxes.phasor.meet(played.plus(swing)))
         return within_limits(self.model, replace(boxes, x=Interval(low, high), phasor=phasor)), swing
+
+
+def _lengths(rows: Reals) -> Reals:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
