@@ -17,6 +17,8 @@ typedef struct { /* one column, by the matrix's own rows */
     size_t *resume, *pruned_end;
 } Column;
 
+static Block with_rows_swapped(Block m) { return (Block){.a = m.c, .b = m.d, .c = m.a, .d = m.b}; }
+
 static int reserve(Triangle *triangle, size_t more) {
     if (triangle->count + more <= triangle->capacity) return 1;
     size_t capacity = 2 * triangle->count + more;
@@ -62,10 +64,22 @@ static void visit(Column *column, const Triangle *lower, int32_t row, int32_t st
 static void load(Column *column, const Triangle *lower, const Matrix *term, int32_t pair, int32_t step) {
     for (int side = 0; side < 2; side++)
         for (int32_t k = term->start[2 * pair + side]; k < term->start[2 * pair + side + 1]; k++) {
-            int32_t row = term->row[k] / 2;
+            int32_t row = term->row[k] >> 1;
             if (column->seen_at[row] != step) visit(column, lower, row, step);
-            ((double *)&column->value[row])[2 * (term->row[k] % 2) + side] += term->value[k];
+            ((double *)&column->value[row])[2 * side + (term->row[k] & 1)] += term->value[k];
         }
+}
+
+WIDER_WHERE_POSSIBLE static void subtract_products(Block *values, const int32_t *rows, const Block *lefts, size_t count,
+                                                   const Block *right) {
+    Block u = *right;
+    for (size_t k = 0; k < count; k++) {
+        Block l = lefts[k], *x = &values[rows[k]];
+        x->a -= l.a * u.a + l.b * u.c;
+        x->c -= l.c * u.a + l.d * u.c;
+        x->b -= l.a * u.b + l.b * u.d;
+        x->d -= l.c * u.b + l.d * u.d;
+    }
 }
 
 /* Applies the earlier steps to the column, which gives its part of the upper triangle. */
@@ -76,16 +90,13 @@ static void update(Column *column, Factors *factors) {
         int32_t earlier = column->step_of_row[column->used[k]];
         const Pivot *pivot = &factors->pivot[earlier];
         Block u = column->value[column->used[k]];
-        if (pivot->swapped) u = (Block){u.c, u.d, u.a, u.b};
+        if (pivot->swapped) u = with_rows_swapped(u);
         u.c -= pivot->lower * u.a;
         u.d -= pivot->lower * u.b;
         upper->row[upper->count] = earlier;
         upper->value[upper->count++] = u;
-        for (size_t at = lower->start[earlier], end = lower->start[earlier + 1]; at < end; at++) {
-            Block l = lower->value[at], *x = &column->value[lower->row[at]];
-            *x = (Block){x->a - (l.a * u.a + l.b * u.c), x->b - (l.a * u.b + l.b * u.d),
-                         x->c - (l.c * u.a + l.d * u.c), x->d - (l.c * u.b + l.d * u.d)};
-        }
+        size_t first = lower->start[earlier], count = lower->start[earlier + 1] - first;
+        subtract_products(column->value, lower->row + first, lower->value + first, count, &u);
     }
 }
 
@@ -94,7 +105,7 @@ static int pivot_on(const Column *column, Factors *factors, int32_t row, int32_t
     Triangle *lower = &factors->lower;
     Block p = column->value[row];
     int swapped = fabs(p.c) > fabs(p.a);
-    if (swapped) p = (Block){p.c, p.d, p.a, p.b};
+    if (swapped) p = with_rows_swapped(p);
     Pivot pivot = {swapped, p.c / p.a, p.b, 1 / p.a, 1 / (p.d - p.c / p.a * p.b)};
     if (!isfinite(p.a + p.b + p.c + p.d + pivot.first_inverse + pivot.second_inverse)) return 0;
     size_t at = lower->start[step];
@@ -166,8 +177,8 @@ static Status eliminate(Column *column, Factors *factors, const Matrix *terms, i
     return DONE;
 }
 
-Status factorise(Factors *factors, int32_t pairs, const Matrix *terms, int term_count, const int32_t *order,
-                 double threshold) {
+Status pair_lu_factorise(Factors *factors, int32_t pairs, const Matrix *terms, int term_count,
+                         const int32_t *order, double threshold) {
     size_t n = (size_t)pairs + 1, expected = n;
     for (int k = 0; k < term_count; k++) expected += (size_t)terms[k].start[2 * pairs] / 4;
     *factors = (Factors){pairs, malloc(n * sizeof(int32_t)), malloc(n * sizeof(int32_t)),
@@ -188,7 +199,7 @@ Status factorise(Factors *factors, int32_t pairs, const Matrix *terms, int term_
     return status;
 }
 
-void release(Factors *factors) {
+void pair_lu_release(Factors *factors) {
     free(factors->row_of_step), free(factors->column_of_step), free(factors->pivot);
     free(factors->lower.start), free(factors->lower.row), free(factors->lower.value);
     free(factors->upper.start), free(factors->upper.row), free(factors->upper.value);

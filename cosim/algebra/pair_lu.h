@@ -6,7 +6,14 @@
 #include <stddef.h>
 #include <stdint.h>
 
-typedef struct { double a, b, c, d; } Block; /* the first row, then the second */
+/* Where the loader can choose, a function is also built for wider vectors. It does the same arithmetic either way. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define WIDER_WHERE_POSSIBLE __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDER_WHERE_POSSIBLE
+#endif
+
+typedef struct { double a, c, b, d; } Block; /* rows (a, b) and (c, d), stored by column to suit vector arithmetic */
 
 typedef struct { /* blocks, column by column */
     size_t *start, count, capacity;
@@ -33,9 +40,9 @@ typedef struct { /* compressed columns of numbers, in any order, with repeats ad
 typedef enum { DONE, NO_PIVOT, NO_MEMORY } Status;
 
 /* Of the sum of the `terms`. Whatever the status, `factors` must be released. */
-Status factorise(Factors *factors, int32_t pairs, const Matrix *terms, int term_count, const int32_t *order,
-                 double threshold);
-void release(Factors *factors);
+Status pair_lu_factorise(Factors *factors, int32_t pairs, const Matrix *terms, int term_count,
+                         const int32_t *order, double threshold);
+void pair_lu_release(Factors *factors);
 
 /* In place. `sides` has a row for each equation and `width` columns. */
-Status solve(const Factors *factors, double *sides, size_t width, int transposed);
+Status pair_lu_solve(const Factors *factors, double *sides, size_t width, int transposed);

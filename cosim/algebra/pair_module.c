@@ -60,7 +60,7 @@ static int read_matrix(Borrowed *borrowed, PyObject *arrays, Py_ssize_t size, Ma
 
 static void destroy(PyObject *capsule) {
     Factors *factors = PyCapsule_GetPointer(capsule, CAPSULE);
-    release(factors);
+    pair_lu_release(factors);
     free(factors);
 }
 
@@ -74,10 +74,10 @@ static PyObject *factorised(Borrowed *borrowed, PyObject *terms, PyObject *order
         if (!read_matrix(borrowed, PyList_GetItem(terms, k), 2 * pairs, &matrices[k])) return NULL;
     Factors *factors = malloc(sizeof *factors);
     if (!factors) return PyErr_NoMemory();
-    Status status = factorise(factors, (int32_t)pairs, matrices, (int)term_count, order, threshold);
+    Status status = pair_lu_factorise(factors, (int32_t)pairs, matrices, (int)term_count, order, threshold);
     PyObject *capsule = status == DONE ? PyCapsule_New(factors, CAPSULE, destroy) : NULL;
     if (capsule) return capsule;
-    release(factors);
+    pair_lu_release(factors);
     free(factors);
     return status == NO_PIVOT ? Py_NewRef(Py_None) : PyErr_NoMemory();
 }
@@ -103,7 +103,7 @@ static PyObject *python_solve(PyObject *module, PyObject *arguments) {
     if (sides) {
         Py_ssize_t size = 2 * (Py_ssize_t)factors->pairs;
         if (!borrowed.views[0].ndim || borrowed.views[0].shape[0] != size) refuse("give a row for each equation");
-        else if (size && solve(factors, sides, length / size, transposed) != DONE) PyErr_NoMemory();
+        else if (size && pair_lu_solve(factors, sides, length / size, transposed) != DONE) PyErr_NoMemory();
     }
     give_back(&borrowed);
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);

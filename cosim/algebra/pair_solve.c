@@ -96,7 +96,8 @@ SPECIALISED void solve_some(const Factors *factors, double *sides, size_t stride
             memcpy(sides + (2 * (size_t)to[step] + half) * stride, PAIR(step) + half * width, width * sizeof *work);
 }
 
-Status solve(const Factors *factors, double *sides, size_t width, int transposed) {
+WIDER_WHERE_POSSIBLE
+Status pair_lu_solve(const Factors *factors, double *sides, size_t width, int transposed) {
     double *work = malloc((2 * (size_t)factors->pairs * (width < WIDE ? width : WIDE) + 1) * sizeof *work);
     if (!work) return NO_MEMORY;
     size_t done = 0;

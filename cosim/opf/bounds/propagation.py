@@ -66,7 +66,7 @@ def propagate(model: Model) -> Enclosure:
     # Where the boxes cannot be grown from within, shrink them from the study's limits.
     enclosure = _normal_region(linear, start, guess)
     enclosure = contract(enclosure.linear, enclosure.boxes, enough=0.03)
-    worthwhile = 0.7 if enclosure.linear.reach.far else 0.85  # on a large feeder another linearisation is dear
+    worthwhile = 0.75 if enclosure.linear.reach.far else 0.85  # on a large feeder another linearisation is dear
     for _ in range(_MOST_ROUNDS):
         width = enclosure.residue.radius.sum()
         enclosure = recentre(enclosure.linear, enclosure.boxes, enough=0.03)
@@ -245,7 +245,8 @@ def _normal_region(near: Linearisation, start: Boxes, guess: Boxes) -> Enclosure
     boxes = replace(
         boxes, factor=_factors_by_law(model, boxes), phasor=_choose(assumed[:, None], boxes.phasor, guess.phasor)
     )
-    linear = Linearisation(model, boxes, near.v_pu)
+    # A large feeder keeps the linearisation whose reach is built already, unless taps need their currents bounded.
+    linear = near if not links and near.reach.far else Linearisation(model, boxes, near.v_pu)
     grown = _grow(linear, boxes, known)
     if grown is None:
         raise NoBoxesError("the currents through the taps cannot be bounded")

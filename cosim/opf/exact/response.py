@@ -118,7 +118,12 @@ class Response:
         if self.boundaries is None:
             return rows
         count = self.boundaries.shape[1]
-        return rows[:, :count] + rows[:, count:] @ self.boundaries
+        moved = rows[:, count:] @ self.boundaries
+        if not sparse.issparse(rows):
+            return moved + rows[:, :count]
+        own = rows[:, :count].tocoo()
+        np.add.at(moved, (own.row, own.col), own.data)  # in place, since this is the largest array of a large feeder
+        return moved
 
     def _with(self, by_cause: Any) -> Self:
         return type(self)(by_cause, self.boundaries)
