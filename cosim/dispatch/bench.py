@@ -17,7 +17,7 @@ from cosim.dispatch.resources.base import Resource
 from cosim.dispatch.resources.injector import Injector
 from cosim.dispatch.setpoints import Excess, Setpoint, by_resource
 from cosim.network.feeder import Feeder
-from cosim.network.ports import across
+from cosim.network.ports import voltages_across
 from cosim.network.powerflow import drawn_power
 from cosim.opendss.replay import Replayer, script
 from cosim.opendss.replay_edits import Demand, Edit, Injection
@@ -98,7 +98,7 @@ def _drawn_by_loads(feeder: Feeder, demands: Sequence[Demand], v_pu: Complexes) 
     counts = np.array([len(rows[demand.element]) for demand in demands])
     ports = feeder.ports.take(np.array([port for demand in demands for port in rows[demand.element]]))
     nominal = np.repeat([complex(demand.p_kw, demand.q_kvar) for demand in demands] / counts, counts)
-    drawn = drawn_power(ports, nominal, across(ports.plus, ports.minus, len(v_pu)) @ v_pu)
+    drawn = drawn_power(ports, nominal, voltages_across(ports, v_pu))
     totals = np.add.reduceat(drawn, np.cumsum(counts) - counts)
     return dict(zip((demand.element for demand in demands), totals.tolist(), strict=True))
 

@@ -22,6 +22,11 @@ def across(plus: Indices, minus: Indices, node_count: int) -> Sparse:
     return sparse.csr_array((signs, ends[live], starts), shape=(len(ends), node_count))
 
 
+def voltages_across(ports: "Ports", v_pu: Complexes) -> Complexes:
+    with_ground = np.append(v_pu, 0)
+    return np.asarray(with_ground[ports.plus] - with_ground[ports.minus], complex)
+
+
 @dataclass(frozen=True)
 class Ports:
     """Port k draws P * p_law(m) + j Q * q_law(m), where P + jQ = nominal_kva and m = |u| / rated_pu."""

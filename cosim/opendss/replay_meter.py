@@ -11,7 +11,7 @@ import numpy as np
 from cosim.arrays import Complexes, Reals
 from cosim.network.equipment import Load, Regulator
 from cosim.network.feeder import Elements, Feeder, State
-from cosim.network.ports import across
+from cosim.network.ports import voltages_across
 from cosim.network.powerflow import drawn_power
 from cosim.opendss.device_laws import FIXED_Q, FIXED_X
 from cosim.opendss.engine import Engine
@@ -118,7 +118,7 @@ class Observed:
     def read(cls, engine: Engine, state: State) -> Self:
         feeder = extract_feeder(engine)
         ports = feeder.ports
-        u_pu = across(ports.plus, ports.minus, feeder.grid.node_count) @ feeder.v_pu
+        u_pu = voltages_across(ports, feeder.v_pu)
         injected: dict[str, complex] = defaultdict(complex)
         demand: dict[str, complex] = defaultdict(complex)
         drawn = drawn_power(ports, ports.nominal_kva, u_pu)

@@ -12,7 +12,7 @@ from cosim.dispatch.draft import Draft
 from cosim.dispatch.setpoints import Excess, Setpoint
 from cosim.errors import InputError
 from cosim.network.feeder import Feeder
-from cosim.network.ports import across
+from cosim.network.ports import voltages_across
 from cosim.network.powerflow import drawn_power
 from cosim.opendss.engine import Engine
 from cosim.opendss.replay_edits import Edit
@@ -45,7 +45,7 @@ class Site:
     def drawn_kva(self) -> Complexes:
         """What each of the feeder's ports draws in the base case."""
         ports = self.feeder.ports
-        u_pu = across(ports.plus, ports.minus, self.feeder.grid.node_count) @ self.feeder.v_pu
+        u_pu = voltages_across(ports, self.feeder.v_pu)
         return drawn_power(ports, ports.nominal_kva, u_pu)
 
     def labels(self, ends: Iterable[tuple[int, int]]) -> tuple[str, ...]:

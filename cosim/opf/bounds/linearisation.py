@@ -61,6 +61,7 @@ class Linearisation:
         span = boxes.magnitude.take(slice(count)).scaled(1 / ports.rated_pu)
         self.chords = [Chord.through(law, middle, span) for law in (ports.p_law, ports.q_law)]
         self._spread: dict[bytes, Reals] = {}
+        self._last_ranges: tuple[Boxes, tuple[Interval, Interval]] | None = None
         self._write_terms()
         self.factors = model.equations.factorise(self.jacobian)
         frame = self.frame[: model.term_count]
@@ -176,6 +177,11 @@ class Linearisation:
 
     def residue_ranges(self, boxes: Boxes) -> tuple[Interval, Interval]:
         """Of each term's residue, and of what is left of it without the ports' terms of second order."""
+        if self._last_ranges is None or self._last_ranges[0] is not boxes:
+            self._last_ranges = boxes, self._residue_ranges(boxes)
+        return self._last_ranges[1]
+
+    def _residue_ranges(self, boxes: Boxes) -> tuple[Interval, Interval]:
         count, terms = len(self.model.ports), self.model.term_count
         du, m = self._offsets(boxes)
         ports = self.residues.ranges(du.take(slice(count)), m, self.changes(boxes))

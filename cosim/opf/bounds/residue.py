@@ -103,11 +103,8 @@ def _quadratic_range(aa: Reals, ab: Reals, bb: Reals, a: Reals, b: Reals) -> Int
     """Of aa x^2 + ab x y + bb y^2 for |x| <= a and |y| <= b. It is extreme at zero or on an edge."""
     first, mixed, second = aa * a**2, np.abs(ab) * a * b, bb * b**2
 
-    def on_edge(held: Reals, free: Reals) -> Reals:
-        at = np.divide(mixed, -2 * free, out=np.ones_like(mixed), where=mixed < -2 * free)
-        return np.asarray(held + at * (mixed + free * at), float)
-
-    def highest(sign: float) -> Reals:
-        return np.maximum(np.maximum(on_edge(sign * first, sign * second), on_edge(sign * second, sign * first)), 0)
-
-    return Interval(-highest(-1), highest(1))
+    # The highest on each of the two edges, of the quadratic and then of its negative.
+    held, free = np.array([[first, second, -first, -second], [second, first, -second, -first]])
+    at = np.divide(mixed, -2 * free, out=np.ones_like(free), where=mixed < -2 * free)
+    peaks = np.maximum(held + at * (mixed + free * at), 0)
+    return Interval(-np.maximum(peaks[2], peaks[3]), np.maximum(peaks[0], peaks[1]))

@@ -20,6 +20,7 @@ from cosim.opf.exact.taps import add_taps
 from cosim.opf.problem import Phasors, Problem
 
 _FEWEST_NODES_WORTH_ELIMINATING = 300
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,11 @@ class Model:
         """In real form: the objective's quadratic terms move by dv @ this @ dv, to second order."""
         if "curvature" not in self.shared:
             incidence, squares = self.grid.incidence, self.squares.matrix
-            total = incidence.T @ self.dissipation @ incidence + squares.conj().T @ squares
-            self.shared["curvature"] = real_matrix(total)
+            total = (incidence.T @ self.dissipation @ incidence + squares.conj().T @ squares).astype(complex)
+            # Reciprocal elements give real entries but for rounding, so half of the real form can go.
+            total.data.imag[np.abs(total.data.imag) < _ROUNDING * np.abs(total.data.real)] = 0
+            self.shared["curvature"] = curvature = real_matrix(total)
+            curvature.eliminate_zeros()
         return self.shared["curvature"]
 
     def nominal_kva(self, x: Reals) -> Complexes:
