@@ -2,28 +2,43 @@
 
 import os
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import opendssdirect
-from dss_python_backend import lib
+from dss_python_backend import ffi, lib
 from dss_python_backend.events import EventCallbackManager
 
 _PROCESS_SETTINGS = threading.RLock()
+_THIS_THREAD = threading.local()
 _FEW_ELEMENTS = 500  # clearing rebuilds every class of the engine, which weighs more than so small a circuit
 
 
 def new_context(scratch: Path) -> Any:
     """A fresh engine that opens no window, runs no shell command and writes its files to `scratch`."""
+    unreachable = vars(_THIS_THREAD).setdefault("unreachable", [])
+    while unreachable:
+        lib.ctx_Dispose(unreachable.pop())
     with _staying_put():
         dss = opendssdirect.dss.NewContext()
+    _dispose_later(dss._api_util.ctx, unreachable)
     dss.Basic.AllowForms(False)
     dss.Basic.AllowEditor(False)
     dss.Basic.AllowDOScmd(False)
     write_to(dss, scratch)
     return dss
+
+
+def _dispose_later(context: Any, unreachable: list[Any]) -> None:
+    """The bindings would dispose of it inside the garbage collector: on any thread, and before its wrappers' own ends.
+
+    The collector only lists it instead, for the thread that made it.
+    """
+    ffi.gc(context, None)
+    weakref.finalize(context, unreachable.append, ffi.cast("void *", int(ffi.cast("uintptr_t", context))))
 
 
 def write_to(dss: Any, folder: Path) -> None:
