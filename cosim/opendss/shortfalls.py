@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.arrays import Complexes, Flags
 from cosim.network.grid import Grid
-from cosim.network.ports import Ports
+from cosim.network.ports import Ports, voltages_across
 from cosim.network.powerflow import drawn_power
 from cosim.opendss import device_laws
 from cosim.opendss.circuit import Circuit
@@ -44,8 +44,7 @@ def not_modelled(
 
 def unbalanced_nodes(grid: Grid, ports: Ports, v_pu: Complexes) -> Flags:
     """Where the model's currents do not add up at OpenDSS's voltages, by more than rounding explains."""
-    padded, count = np.append(v_pu, 0), grid.node_count
-    u_pu = padded[ports.plus] - padded[ports.minus]
+    u_pu, count = voltages_across(ports, v_pu), grid.node_count
     drawn = drawn_power(ports, ports.nominal_kva, u_pu).conj() * u_pu / np.maximum(np.abs(u_pu) ** 2, 1e-30)
     leaving, through = np.zeros(count + 1, complex), np.ones(count + 1)
     for ends, sign in ((ports.plus, 1), (ports.minus, -1)):

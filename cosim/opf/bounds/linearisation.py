@@ -123,9 +123,8 @@ class Linearisation:
 
     @cached_property
     def v_by_x(self) -> Response:
-        by_x = self.current.by_x
-        terms = np.arange(by_x.shape[0]).repeat(np.diff(by_x.indptr))
-        drives = self.model.equations.drives(terms, by_x.indices, by_x.data, len(self.x))
+        by_x = self.current.by_x.tocoo()
+        drives = self.model.equations.drives(by_x.row, by_x.col, by_x.data, len(self.x))
         return Response.solving(self.jacobian, self.factors, drives, self.model.grid.node_bus.repeat(2))
 
     @cached_property
